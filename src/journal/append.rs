@@ -1,0 +1,120 @@
+//! Appending in batches, under a lock on the file. Only the first and last lines are ever read.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use anyhow::{Context, Result};
+
+use super::line::{self, Link};
+use super::{REMEDY, VERSION, replay};
+use crate::provenance::{Event, Id, Record};
+
+/// The journal, open for one session or one run of an officer's command.
+pub struct Journal {
+    file: File,
+    by: Id,
+    /// The bodies of the lines that are not yet written, each ended by a newline.
+    pending: Vec<u8>,
+}
+
+impl Journal {
+    /// `file` is open for reading and writing.
+    pub fn new(file: File, by: Id) -> Result<Journal> {
+        replay::check_first_line(&file)?;
+        Ok(Journal { file, by, pending: Vec::new() })
+    }
+
+    /// The id that this writer's records carry.
+    pub fn id(&self) -> Id {
+        self.by
+    }
+
+    /// Queues an event for the next [`Journal::flush`].
+    pub fn record(&mut self, event: Event) {
+        push_body(&mut self.pending, self.by, event);
+    }
+
+    pub fn pending_bytes(&self) -> usize {
+        self.pending.len()
+    }
+
+    /// Writes all that is queued, or nothing: after a failure it is still queued.
+    pub fn flush(&mut self) -> Result<()> {
+        if self.pending.is_empty() {
+            return Ok(());
+        }
+        while let Err(error) = self.file.lock() {
+            if error.kind() != io::ErrorKind::Interrupted {
+                return Err(error).context("cannot lock the journal");
+            }
+        }
+        let written = self.append();
+        self.file.unlock().context("cannot unlock the journal")?;
+        written.inspect(|()| self.pending.clear())
+    }
+
+    /// As [`Journal::flush`], and waits for the disk.
+    pub fn commit(&mut self) -> Result<()> {
+        self.flush()?;
+        self.file.sync_data().context("cannot write the journal to the disk")
+    }
+
+    fn append(&self) -> Result<()> {
+        let length = self.file.metadata()?.len();
+        let end = self.end_of_whole_lines(length).context("cannot read the journal")?;
+        let mut preface = Vec::new();
+        let mut link = Link::FIRST;
+        if end == 0 {
+            push_body(&mut preface, self.by, Event::Journal { version: VERSION });
+        } else {
+            link = self.link_before(end).with_context(|| {
+                format!("the journal's last line is damaged: `mls verify` gives its number; {REMEDY}")
+            })?;
+        }
+        if end < length {
+            push_body(&mut preface, self.by, Event::Repair { bytes: length - end });
+            self.file.set_len(end).context("cannot cut off the journal's torn last line")?;
+        }
+        let mut lines = Vec::with_capacity(self.pending.len() * 2);
+        for bodies in [&preface, &self.pending] {
+            for body in bodies.split(|&byte| byte == b'\n').filter(|body| !body.is_empty()) {
+                link = line::write(&mut lines, link, body);
+            }
+        }
+        // Half a batch must not stay, or the next try would repeat it.
+        self.file
+            .write_all_at(&lines, end)
+            .or_else(|error| self.file.set_len(end).and(Err(error)))
+            .context("cannot write the journal: free some space on its file system")
+    }
+
+    fn end_of_whole_lines(&self, length: u64) -> io::Result<u64> {
+        let mut block = [0; 512];
+        let mut end = length;
+        while end > 0 {
+            let start = end.saturating_sub(block.len() as u64);
+            let block = &mut block[..(end - start) as usize];
+            self.file.read_exact_at(block, start)?;
+            if let Some(newline) = block.iter().rposition(|&byte| byte == b'\n') {
+                return Ok(start + newline as u64 + 1);
+            }
+            end = start;
+        }
+        Ok(0)
+    }
+
+    fn link_before(&self, end: u64) -> Option<Link> {
+        let mut tail = [0; line::TAIL];
+        self.file.read_exact_at(&mut tail, end.checked_sub(line::TAIL as u64)?).ok()?;
+        line::split(&tail).map(|(_, link)| link)
+    }
+}
+
+fn push_body(bodies: &mut Vec<u8>, by: Id, event: Event) {
+    let time = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as i64);
+    serde_json::to_writer(&mut *bodies, &Record { time, by, event }).expect("a record is plain data");
+    bodies.pop();
+    bodies.push(b'\n');
+}

@@ -1,0 +1,15 @@
+//! Labelled sessions on a stock Linux kernel, with provenance and safe downgrading.
+//!
+//! The commands are the interface. This library exports only their entry points.
+
+mod cli;
+mod journal;
+mod label;
+mod policy;
+mod provenance;
+#[allow(unsafe_code)]
+mod sys;
+mod text;
+mod tree;
+
+pub use cli::{mls, mls_run, odef};

@@ -1,0 +1,290 @@
+//! What sessions and officers report. The journal stores these events, and the ledger reads them.
+//!
+//! A session numbers its *nodes*: processes, channels such as pipes, and versions of files. A node
+//! starts empty at its first mention, and content moves between nodes in the order of the events.
+
+use std::fmt;
+use std::num::ParseIntError;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::label::Label;
+use crate::policy::{Refusal, Seal, Sharing};
+use crate::text::Text;
+
+/// A number that is stored as a fixed count of hexadecimal digits.
+macro_rules! hexadecimal {
+    ($(#[$doc:meta])* $name:ident, $integer:ty) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+        pub struct $name(pub $integer);
+
+        impl fmt::Display for $name {
+            fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+                write!(out, "{:01$x}", self.0, 2 * size_of::<$integer>())
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = ParseIntError;
+
+            fn from_str(text: &str) -> Result<Self, ParseIntError> {
+                <$integer>::from_str_radix(text, 16).map($name)
+            }
+        }
+
+        crate::text::serde_as_string!($name);
+    };
+}
+
+hexadecimal!(
+    /// A random name: of an object, a session, or a run of an officer's command.
+    Id, u64
+);
+hexadecimal!(
+    /// A fingerprint of an inode's number and birth time. It survives a rename, but not a restore.
+    Inode, u64
+);
+
+/// The BLAKE3 hash of a file's content, or of its attributes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Digest(pub blake3::Hash);
+
+impl fmt::Display for Digest {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(out)
+    }
+}
+
+impl FromStr for Digest {
+    type Err = blake3::HexError;
+
+    fn from_str(text: &str) -> Result<Digest, blake3::HexError> {
+        text.parse().map(Digest)
+    }
+}
+
+crate::text::serde_as_string!(Digest);
+
+/// All that an object holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Content {
+    pub data: Digest,
+    /// Its `user.*` attributes other than ours, if it has any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub attributes: Option<Digest>,
+}
+
+/// A node's number within its session.
+pub type Node = u64;
+
+/// What the session that created an object wrote on it. It lasts through renames and restores.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Origin {
+    pub id: Id,
+    pub owner: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    File,
+    Directory,
+    Link,
+    /// A FIFO or a socket.
+    Channel,
+}
+
+/// An object as an event names it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Object {
+    /// Relative to the tree; `~/…` in the per-label home; absolute anywhere else.
+    pub path: Text,
+    #[serde(flatten)]
+    pub key: Key,
+}
+
+/// Which object it is, whatever its name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Key {
+    /// A session created it: the id of its [`Origin`].
+    Id(Id),
+    /// It has no owner, and carries no id: reading a file must not write to it.
+    Inode(Inode),
+}
+
+/// Why a file's 2ISL is what it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Evidence {
+    Copy,
+    Edited,
+    Authored,
+    Derived,
+}
+
+/// Which fact about an object a [`Event::Source`] stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reading {
+    /// A file with an owner: its recorded version with this content. If it has no such version,
+    /// it is Public at its label.
+    Version(Content),
+    /// Public at its label: an object with no owner, another user's directory that was listed,
+    /// or a file whose content could not be pinned down.
+    Label,
+    /// A program that was run. It counts at its label, and is Private or Public as it stands.
+    Program,
+    /// The target of a link, or the attributes of a directory, that has an owner: all that
+    /// reached the nodes that created and wrote it.
+    Text,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Event {
+    /// A journal's first line.
+    Journal {
+        version: u32,
+    },
+    /// A torn last line of this length was cut off.
+    Repair {
+        bytes: u64,
+    },
+
+    /// A session began.
+    Start {
+        uid: u32,
+        user: Text,
+        label: Label,
+        command: Vec<Text>,
+        network: bool,
+        provenance: bool,
+    },
+    /// It ended. `refusals` counts them all, also those past the limit of what is recorded.
+    End {
+        status: u8,
+        refusals: u64,
+    },
+    /// A new process starts with all that its parent holds.
+    Fork {
+        node: Node,
+        parent: Node,
+    },
+    /// A process runs a program, and keeps what it holds.
+    Exec {
+        node: Node,
+        program: Text,
+        arguments: Vec<Text>,
+    },
+    /// `node` stands for an object that is being read, and `label` is the object's label now.
+    Source {
+        node: Node,
+        object: Object,
+        label: Label,
+        reading: Reading,
+    },
+    /// All that `from` holds now reaches `to`.
+    Flow {
+        from: Node,
+        to: Node,
+    },
+    /// From here on `node` holds the user's own words: Private, at the session's label.
+    Words {
+        node: Node,
+    },
+    /// `node` is fed from where we cannot follow: it is Public at the session's label, and has
+    /// been from its start.
+    Foreign {
+        node: Node,
+    },
+    /// `node` is the host's network: Public at the session's label.
+    Network {
+        node: Node,
+    },
+    /// Process `by` created an object at the session's label, and `node` stands for its content.
+    /// A file is unfinished until `Finish` names that node.
+    Create {
+        node: Node,
+        by: Node,
+        object: Object,
+        kind: Kind,
+    },
+    /// `node` stands for a new, unfinished version of an object. Whatever it keeps of the last
+    /// one arrives by `Flow`. Process `by` began it.
+    Write {
+        node: Node,
+        by: Node,
+        object: Object,
+    },
+    /// Nobody can write this version any more. A `copy` holds what the `Source` node `of` holds,
+    /// and nothing else. Any other version holds what reached its node.
+    Finish {
+        node: Node,
+        content: Content,
+        evidence: Evidence,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        of: Option<Node>,
+    },
+    /// Process `by` moved an object to `to`, in place of `over`.
+    Rename {
+        by: Node,
+        object: Object,
+        to: Text,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        over: Option<Key>,
+    },
+    /// Process `by` gave an object one more name.
+    Link {
+        by: Node,
+        object: Object,
+        to: Text,
+    },
+    /// Process `by` removed one name of an object.
+    Remove {
+        by: Node,
+        object: Object,
+    },
+    /// The session opened an object that another user owns.
+    Opened {
+        object: Object,
+    },
+    Refusal(Refusal),
+
+    /// An officer changed a label, or a directory's sharing, by hand.
+    Relabel {
+        officer: Text,
+        object: Object,
+        from: Option<Label>,
+        to: Label,
+        sharing: Option<Sharing>,
+        reason: Option<Text>,
+    },
+    /// An officer released a seal.
+    Release {
+        officer: Text,
+        object: Object,
+        seal: Seal,
+        reason: Text,
+    },
+    /// An officer set a user's clearance.
+    Clearance {
+        officer: Text,
+        uid: u32,
+        user: Text,
+        from: Option<Label>,
+        to: Option<Label>,
+    },
+}
+
+/// An event as the journal holds it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    /// Milliseconds since 1970, UTC.
+    pub time: i64,
+    /// The session, or the run of an officer's command.
+    pub by: Id,
+    pub event: Event,
+}

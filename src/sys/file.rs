@@ -1,0 +1,75 @@
+//! Reaching a file again through a descriptor, never through its name.
+
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+
+use rustix::fs::{CWD, Mode, OFlags};
+
+use super::privilege::overriding;
+use super::{Errno, Result, checked};
+
+/// A path that leads to just the object behind `fd`, also if that is a link.
+pub fn path_of(fd: impl AsFd) -> String {
+    format!("/proc/self/fd/{}", fd.as_fd().as_raw_fd())
+}
+
+/// A handle on a directory's entry itself, which opens nothing and follows no link.
+pub fn handle(directory: impl AsFd, name: &[u8]) -> Result<OwnedFd> {
+    rustix::fs::openat(directory, name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())
+}
+
+pub fn reopen(fd: impl AsFd, flags: OFlags) -> Result<OwnedFd> {
+    rustix::fs::openat(CWD, path_of(fd), flags | OFlags::CLOEXEC | OFlags::NOCTTY, Mode::empty())
+}
+
+/// Opens a file or directory for our own reading: whatever its permissions, and with its access time kept.
+pub fn inspect(fd: BorrowedFd<'_>) -> Result<OwnedFd> {
+    overriding(|| match reopen(fd, OFlags::RDONLY | OFlags::NOATIME) {
+        Err(Errno::PERM) => reopen(fd, OFlags::RDONLY),
+        opened => opened,
+    })
+}
+
+/// The name that the kernel has for an open object.
+pub fn name_of(fd: impl AsFd) -> Result<Vec<u8>> {
+    Ok(rustix::fs::readlinkat(CWD, path_of(fd), Vec::new())?.into_bytes())
+}
+
+/// The target of the link behind a [`handle`].
+pub fn target_of(link: impl AsFd) -> Result<Vec<u8>> {
+    Ok(rustix::fs::readlinkat(link, c"", Vec::new())?.into_bytes())
+}
+
+/// Proof that no process has a file open or mapped for writing. One that opens it meanwhile waits
+/// until this is dropped.
+pub struct NoWriters<'a>(BorrowedFd<'a>);
+
+impl<'a> NoWriters<'a> {
+    /// `reader` is open for reading only. The answer is `EAGAIN` if there is a writer.
+    pub fn prove(reader: BorrowedFd<'a>) -> Result<NoWriters<'a>> {
+        const F_SETSIG: i32 = 10;
+        // The kernel tells a lease's holder of a waiting writer by a signal. Ask for one that is ignored.
+        control(reader, F_SETSIG, libc::SIGURG)?;
+        match control(reader, libc::F_SETLEASE, libc::F_RDLCK) {
+            Err(Errno::ACCESS) => super::privilege::privileged(|| control(reader, libc::F_SETLEASE, libc::F_RDLCK)),
+            taken => taken,
+        }?;
+        Ok(NoWriters(reader))
+    }
+
+    /// Whether nobody has tried to open the file for writing since.
+    pub fn still_holds(&self) -> bool {
+        control(self.0, libc::F_GETLEASE, 0) == Ok(libc::F_RDLCK.into())
+    }
+}
+
+impl Drop for NoWriters<'_> {
+    fn drop(&mut self) {
+        // This fails only if the kernel has already ended the lease.
+        let _ = control(self.0, libc::F_SETLEASE, libc::F_UNLCK);
+    }
+}
+
+fn control(fd: BorrowedFd<'_>, command: i32, value: i32) -> Result<i64> {
+    // SAFETY: every command passed here takes an integer, so the kernel touches no memory of ours.
+    checked(unsafe { libc::fcntl(fd.as_raw_fd(), command, value) })
+}

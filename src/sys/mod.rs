@@ -1,0 +1,36 @@
+//! Thin, safe wrappers of the kernel's interfaces. This is the only module with `unsafe`.
+
+pub mod attribute;
+pub mod file;
+pub mod privilege;
+pub mod stat;
+
+use std::sync::LazyLock;
+
+pub use rustix::io::{Errno, Result};
+
+/// Whether to use what kernels after 6.1 offer. `MLS_KERNEL_BASELINE=1` says no, to test without it.
+pub fn newer_features() -> bool {
+    static WANTED: LazyLock<bool> =
+        LazyLock::new(|| std::env::var_os("MLS_KERNEL_BASELINE").is_none_or(|value| value != "1"));
+    *WANTED
+}
+
+/// The result of a C call that returns -1 and sets `errno` when it fails.
+fn checked(returned: impl Into<i64>) -> Result<i64> {
+    match returned.into() {
+        -1 => Err(errno(&std::io::Error::last_os_error())),
+        value => Ok(value),
+    }
+}
+
+pub fn errno(error: &std::io::Error) -> Errno {
+    Errno::from_io_error(error).unwrap_or(Errno::IO)
+}
+
+/// A number that no other process will pick.
+pub fn random() -> u64 {
+    use std::hash::{BuildHasher, RandomState};
+    // The standard library keys this hash from the kernel's generator, anew at each call.
+    RandomState::new().hash_one(0)
+}

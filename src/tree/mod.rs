@@ -1,0 +1,175 @@
+//! Trees on disk: finding and making them, the marks on their objects, and the state in `.mls/`.
+
+pub mod content;
+pub mod marks;
+mod sidecar;
+
+use std::fs::File;
+use std::io::Read;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use parking_lot::{Mutex, MutexGuard};
+use rustix::fs::{FlockOperation, Mode, OFlags};
+
+use crate::journal::Journal;
+use crate::label::Label;
+use crate::policy::{Policy, Sharing};
+use crate::provenance::Id;
+use crate::sys::privilege::privileged;
+use crate::sys::stat::Stat;
+use crate::sys::{self, Errno};
+use crate::text::Text;
+use marks::{Marks, Spot, Store};
+
+/// The directory that makes its parent a tree.
+pub const STATE: &str = ".mls";
+/// An object has a name that starts so until it has its label. No session sees such a name.
+pub const STAGING: &str = ".mls-new-";
+/// Where a session has its per-label home.
+pub const HOME_IN_SESSION: &str = "/dev/mls/home";
+
+const JOURNAL: &str = "journal.json";
+/// Exists once anything in the tree has been sealed.
+const HAS_SEALS: &str = "has-seals";
+
+/// Whether a name is kept for us. Letter case is ignored, as some file systems ignore it.
+pub fn is_reserved(name: &[u8]) -> bool {
+    name.eq_ignore_ascii_case(STATE.as_bytes())
+        || name.get(..STAGING.len()).is_some_and(|start| start.eq_ignore_ascii_case(STAGING.as_bytes()))
+}
+
+pub struct Tree {
+    /// Absolute, and without links.
+    pub path: PathBuf,
+    /// The root directory, open for reading.
+    pub root: OwnedFd,
+    pub policy: Policy,
+    pub store: Store,
+    /// In a site tree, the group that only sessions are given.
+    pub site_group: Option<u32>,
+    state: OwnedFd,
+    lock: Mutex<File>,
+}
+
+/// While this lives, no other session or officer removes a name or changes a mark.
+pub struct Locked<'a>(MutexGuard<'a, File>);
+
+impl Drop for Locked<'_> {
+    fn drop(&mut self) {
+        // Unlocking an open file cannot fail.
+        let _ = self.0.unlock();
+    }
+}
+
+const DIRECTORY: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+
+/// Opens a directory of our own under `parent`, and makes it first if need be.
+fn own_directory(parent: impl AsFd, name: &str) -> sys::Result<OwnedFd> {
+    match rustix::fs::openat(&parent, name, DIRECTORY, Mode::empty()) {
+        Err(Errno::NOENT) => match rustix::fs::mkdirat(&parent, name, Mode::RWXU) {
+            Ok(()) | Err(Errno::EXIST) => rustix::fs::openat(&parent, name, DIRECTORY, Mode::empty()),
+            Err(error) => Err(error),
+        },
+        opened => opened,
+    }
+}
+
+/// Opens a file of our own under `parent`, never through a link.
+fn own_file(parent: impl AsFd, name: &str, flags: OFlags) -> sys::Result<File> {
+    rustix::fs::openat(parent, name, flags | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::RUSR | Mode::WUSR)
+        .map(File::from)
+}
+
+impl Tree {
+    /// The nearest tree at or above `start`.
+    pub fn find(start: &Path) -> Result<Option<Tree>> {
+        let start = start.canonicalize().with_context(|| format!("cannot find {}", Text::of(start)))?;
+        start.ancestors().find(|path| path.join(STATE).symlink_metadata().is_ok()).map(Tree::open).transpose()
+    }
+
+    /// The tree whose root is `path`, which is absolute and without links.
+    fn open(path: &Path) -> Result<Tree> {
+        let root = rustix::fs::open(path, DIRECTORY, Mode::empty())?;
+        let state = rustix::fs::openat(&root, STATE, DIRECTORY, Mode::empty())?;
+        let mut text = Vec::new();
+        own_file(&state, "policy.toml", OFlags::RDONLY | OFlags::CREATE)?.read_to_end(&mut text)?;
+        Ok(Tree {
+            path: path.to_owned(),
+            root,
+            policy: Policy::default(),
+            store: Store::personal(own_directory(&state, "marks")?),
+            site_group: None,
+            lock: Mutex::new(own_file(&state, "lock", OFlags::RDWR | OFlags::CREATE)?),
+            state,
+        })
+    }
+
+    /// Makes `path` a personal tree.
+    pub fn init(path: &Path) -> Result<Tree> {
+        std::fs::create_dir_all(path.join(STATE))?;
+        let tree = Tree::open(&path.canonicalize()?)?;
+        let marks = Marks { label: Some(Label::default()), sharing: Some(Sharing::Shared), ..Marks::default() };
+        let spot = Spot { fd: tree.root.as_fd(), stat: &Stat::of(&tree.root)?, entry: None };
+        tree.store.write(spot, &Marks::default(), &marks)?;
+        Ok(tree)
+    }
+
+    pub fn lock(&self) -> sys::Result<Locked<'_>> {
+        let file = self.lock.lock();
+        rustix::io::retry_on_intr(|| rustix::fs::flock(&*file, FlockOperation::LockExclusive))?;
+        Ok(Locked(file))
+    }
+
+    /// The journal, open for a new session or a new run of an officer's command.
+    pub fn journal(&self) -> Result<Journal> {
+        Journal::new(self.journal_file()?, Id(sys::random()))
+    }
+
+    /// The journal's file, for [`crate::journal::replay`].
+    pub fn journal_file(&self) -> Result<File> {
+        privileged(|| own_file(&self.state, JOURNAL, OFlags::RDWR | OFlags::CREATE))
+            .with_context(|| format!("cannot open {}", Text::of(self.path.join(STATE).join(JOURNAL))))
+    }
+
+    /// Whether anything here has ever been sealed.
+    pub fn has_seals(&self) -> bool {
+        privileged(|| Stat::entry(self.state.as_fd(), HAS_SEALS.as_bytes())).err() != Some(Errno::NOENT)
+    }
+
+    /// Call before the first seal is set.
+    pub fn note_seals(&self) -> sys::Result<()> {
+        own_file(&self.state, HAS_SEALS, OFlags::WRONLY | OFlags::CREATE).map(drop)
+    }
+
+    /// A file in `.mls/run`, by which running sessions learn of each other. It is made if need be.
+    pub fn meeting_file(&self, name: &str) -> sys::Result<File> {
+        privileged(|| {
+            own_file(own_directory(&self.state, "run")?, name, OFlags::RDWR | OFlags::CREATE | OFlags::APPEND)
+        })
+    }
+
+    /// A user's home at a label, `.mls/home/UID/LABEL`, made if need be. It carries that label.
+    pub fn home(&self, uid: u32, gid: u32, label: &Label) -> sys::Result<OwnedFd> {
+        let mut name = label.to_string();
+        if name.len() > 200 {
+            name = blake3::hash(name.as_bytes()).to_string();
+        }
+        let home = own_directory(own_directory(own_directory(&self.state, "home")?, &uid.to_string())?, &name)?;
+        let stat = Stat::of(&home)?;
+        let spot = Spot { fd: home.as_fd(), stat: &stat, entry: None };
+        let old = self.store.read(spot)?;
+        if old.label.is_none() {
+            if stat.uid() != uid {
+                std::os::unix::fs::fchown(&home, Some(uid), Some(gid)).map_err(|error| sys::errno(&error))?;
+            }
+            self.store.write(
+                spot,
+                &old,
+                &Marks { label: Some(label.clone()), sharing: Some(Sharing::Shared), ..old.clone() },
+            )?;
+        }
+        Ok(home)
+    }
+}

@@ -1,0 +1,82 @@
+//! The marks of links, FIFOs and sockets in a personal tree, where `user.*` attributes cannot go.
+//!
+//! Each is filed twice in `.mls/marks`: by inode, which follows a rename made outside any session,
+//! and by directory and name, which is what a restored backup still has. A record is a symbolic
+//! link whose target is JSON, so that one call reads it and one call replaces it.
+
+use std::os::fd::OwnedFd;
+
+use rustix::fs::AtFlags;
+
+use super::marks::{BROKEN, Fields, Spot};
+use crate::provenance::Id;
+use crate::sys::privilege::privileged;
+use crate::sys::{self, Errno, file};
+
+pub(super) struct Sidecar {
+    directory: OwnedFd,
+}
+
+/// A record's file name. A link's target is part of it, so that another link is never taken for this one.
+fn record_name(prefix: char, spot: Spot<'_>, number: u64, rest: &[u8]) -> sys::Result<String> {
+    let target = if spot.stat.is_link() { file::target_of(spot.fd)? } else { Vec::new() };
+    let mut hasher = blake3::Hasher::new();
+    hasher.update(&spot.stat.kind().as_raw_mode().to_le_bytes()).update(&number.to_le_bytes());
+    hasher.update(rest).update(&[0]).update(&target);
+    Ok(format!("{prefix}{}", &hasher.finalize().to_hex()[..32]))
+}
+
+fn by_inode(spot: Spot<'_>) -> sys::Result<String> {
+    let identity = spot.stat.identity();
+    record_name('i', spot, identity.inode, &identity.birth.to_le_bytes())
+}
+
+fn by_name(spot: Spot<'_>, place: Option<Id>) -> sys::Result<Option<String>> {
+    place.zip(spot.entry).map(|(place, (_, name))| record_name('n', spot, place.0, name)).transpose()
+}
+
+impl Sidecar {
+    pub fn new(directory: OwnedFd) -> Sidecar {
+        Sidecar { directory }
+    }
+
+    pub fn read(&self, spot: Spot<'_>, place: impl FnOnce() -> sys::Result<Option<Id>>) -> sys::Result<Fields> {
+        if let Some(fields) = self.record(&by_inode(spot)?)? {
+            return Ok(fields);
+        }
+        let Some(name) = by_name(spot, place()?)? else { return Ok(Fields::new()) };
+        Ok(self.record(&name)?.unwrap_or_default())
+    }
+
+    fn record(&self, name: &str) -> sys::Result<Option<Fields>> {
+        match privileged(|| rustix::fs::readlinkat(&self.directory, name, Vec::new())) {
+            Err(Errno::NOENT) => Ok(None),
+            json => serde_json::from_slice(json?.as_bytes()).map(Some).map_err(|_| BROKEN),
+        }
+    }
+
+    pub fn write(&self, spot: Spot<'_>, place: Option<Id>, fields: &Fields) -> sys::Result<()> {
+        let json = serde_json::to_string(fields).map_err(|_| BROKEN)?;
+        let names = by_name(spot, place)?.into_iter().chain([by_inode(spot)?]);
+        privileged(|| names.into_iter().try_for_each(|name| self.replace(&name, &json)))
+    }
+
+    fn replace(&self, name: &str, json: &str) -> sys::Result<()> {
+        match rustix::fs::symlinkat(json, &self.directory, name) {
+            Err(Errno::EXIST) => {
+                let next = format!("new{:x}", sys::random());
+                rustix::fs::symlinkat(json, &self.directory, &next)?;
+                rustix::fs::renameat(&self.directory, &next, &self.directory, name)
+            }
+            made => made,
+        }
+    }
+
+    /// A record that cannot be removed only keeps a label high, so errors are passed over.
+    pub fn remove(&self, spot: Spot<'_>, place: Option<Id>, is_gone: bool) {
+        let names = by_name(spot, place).unwrap_or(None).into_iter().chain(by_inode(spot).ok().filter(|_| is_gone));
+        for name in names {
+            let _ = privileged(|| rustix::fs::unlinkat(&self.directory, name, AtFlags::empty()));
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! Runs scripted sessions from `fixtures/cases` against the built commands and the real kernel.
+//!
+//! A file of cases is Bash. Each function `case_NAME` runs in a fresh tree with a fresh home, with
+//! the helpers of `fixtures/prelude.sh`. Root runs each case twice: as itself and as an ordinary user.
+
+// Each test program uses a part of this module.
+#![allow(dead_code)]
+
+use std::fs;
+use std::os::unix::fs::{PermissionsExt, chown};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output, Stdio};
+
+use tempfile::TempDir;
+
+/// The account that root uses as an ordinary user: `nobody`.
+const ORDINARY: u32 = 65534;
+
+/// Declares a test for each named case of a file in `fixtures/cases`.
+#[macro_export]
+macro_rules! cases {
+    ($file:literal: $($name:ident),* $(,)?) => {
+        $(#[test]
+        fn $name() {
+            $crate::common::run_case($file, stringify!($name));
+        })*
+
+        #[test]
+        fn every_case_is_a_test() {
+            assert_eq!($crate::common::cases_in($file), [$(stringify!($name)),*]);
+        }
+    };
+}
+
+pub fn fixtures() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures")
+}
+
+pub fn cases_in(file: &str) -> Vec<String> {
+    let text = fs::read_to_string(fixtures().join("cases").join(file)).unwrap();
+    text.lines().filter_map(|line| Some(line.strip_prefix("case_")?.split_once("()")?.0.to_owned())).collect()
+}
+
+/// The users to test as. `None` is whoever runs the tests.
+pub fn users() -> Vec<Option<u32>> {
+    if rustix::process::geteuid().is_root() { vec![None, Some(ORDINARY)] } else { vec![None] }
+}
+
+pub fn run_case(file: &str, name: &str) {
+    for user in users() {
+        World::new(user).run(&format!(". \"$FIXTURES/cases/{file}\"; set_up; case_{name}"));
+    }
+}
+
+/// Temporary directories: `tree`, and beside it `home`, which a session can read as a part of the system.
+pub struct World {
+    base: TempDir,
+    user: Option<u32>,
+}
+
+impl World {
+    pub fn new(user: Option<u32>) -> World {
+        let base = tempfile::Builder::new().prefix("mls-test-").tempdir_in("/tmp").unwrap();
+        fs::set_permissions(base.path(), fs::Permissions::from_mode(0o755)).unwrap();
+        for name in ["tree", "home", "home/outside", "home/.bin"] {
+            fs::create_dir(base.path().join(name)).unwrap();
+            chown(base.path().join(name), user, user).unwrap();
+        }
+        // Copies, since an ordinary user may not be able to reach the checkout. Made by a process of
+        // their own, since a file that this one has open for writing cannot be run.
+        let programs = [env!("CARGO_BIN_EXE_mls-run"), env!("CARGO_BIN_EXE_odef"), env!("CARGO_BIN_EXE_mls")];
+        let bin = base.path().join("home/.bin");
+        let copy = |arguments: &[&str]| Command::new("cp").args(arguments).args(programs).arg(&bin).output().unwrap();
+        assert!(copy(&["-l"]).status.success() || copy(&[]).status.success());
+        assert!(Command::new("cp").arg("-r").arg(fixtures()).arg(&bin).status().unwrap().success());
+        World { base, user }
+    }
+
+    pub fn tree(&self) -> PathBuf {
+        self.base.path().join("tree")
+    }
+
+    /// Runs a script in the tree's directory. It stops at its first failure.
+    pub fn try_run(&self, script: &str) -> Output {
+        let home = self.base.path().join("home");
+        let mut command = Command::new("timeout");
+        command.args(["-k", "2", "180", "bash", "-c", &format!(". \"$FIXTURES/prelude.sh\"; {script}")]);
+        command.current_dir(self.tree()).stdin(Stdio::null()).env_clear();
+        command.env("PATH", format!("{}/.bin:/usr/local/bin:/usr/bin:/bin", home.display()));
+        command.env("FIXTURES", home.join(".bin/fixtures")).env("OUTSIDE", home.join("outside")).env("HOME", &home);
+        command.envs([("SHELL", "/bin/bash"), ("LANG", "C.UTF-8"), ("TERM", "xterm")]);
+        command.envs(std::env::vars().filter(|(name, _)| name == "MLS_KERNEL_BASELINE"));
+        if let Some(user) = self.user {
+            command.uid(user).gid(user);
+        }
+        command.output().unwrap()
+    }
+
+    /// As [`World::try_run`], for a script that must succeed. Returns what it printed.
+    pub fn run(&self, script: &str) -> String {
+        let output = self.try_run(script);
+        let (said, complained) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+        assert!(output.status.success(), "as {:?}, {}:\n{script}\n{said}\n{complained}", self.user, output.status);
+        said.into_owned()
+    }
+}
+
+impl Drop for World {
+    fn drop(&mut self) {
+        // Cases leave directories that not even their owner may empty.
+        let _ = Command::new("chmod").args(["-Rf", "u+rwX"]).arg(self.tree()).status();
+    }
+}
