@@ -1,6 +1,11 @@
 //! The three commands: their arguments and their output.
 
+mod mls;
+mod output;
+
 use std::process::ExitCode;
+
+use clap::Parser;
 
 /// The `mls-run` command.
 pub fn mls_run() -> ExitCode {
@@ -14,5 +19,5 @@ pub fn odef() -> ExitCode {
 
 /// The `mls` command.
 pub fn mls() -> ExitCode {
-    ExitCode::FAILURE
+    output::conclude("mls", 1, mls::Arguments::parse().run())
 }
