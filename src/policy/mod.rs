@@ -1,28 +1,57 @@
 //! A tree's policy: the names of its labels, and the access rules.
 
+mod encoding;
+mod file;
+mod names;
 mod rules;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use crate::label::Label;
+use crate::text::Text;
+pub use file::{DEFAULT_TEXT, LARGEST_FILE};
+use names::Names;
 pub use rules::{Refusal, Rule, Seal, Sharing, Subject};
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Policy {
     /// The one label at which a session may use the host's network.
     pub network: Label,
     /// Files in a per-label home, relative to it, whose content counts as typed.
     pub history: Vec<String>,
+    /// The decoded file, from which [`Policy::parse`] gives this policy again.
+    pub text: String,
+    names: Names,
+}
+
+impl Default for Policy {
+    fn default() -> Policy {
+        Policy::parse(DEFAULT_TEXT.as_bytes()).expect("the default policy is valid")
+    }
 }
 
 impl Policy {
     /// Reads a label as people type it.
     pub fn label(&self, typed: &str) -> Result<Label> {
-        typed.parse()
+        self.names.read(typed).with_context(|| format!("{} is not a label", quoted(typed)))
     }
 
-    /// A label with its names beside the numbers.
+    /// A label with names in place of the numbers that have one, as in `SECRET:FINANCE,c4`.
+    pub fn name(&self, label: &Label) -> String {
+        self.names.write(label)
+    }
+
+    /// A label with its names beside the numbers, as in `3 (SECRET)`.
     pub fn describe(&self, label: &Label) -> String {
-        label.to_string()
+        let (numbers, names) = (label.to_string(), self.name(label));
+        if names == numbers { numbers } else { format!("{numbers} ({names})") }
+    }
+}
+
+/// Someone's words for a message: in quotes, safe to show, and cut short.
+fn quoted(words: &str) -> String {
+    match words.char_indices().nth(40) {
+        Some((cut, _)) => format!("\"{}...\"", Text::new(&words[..cut])),
+        None => format!("\"{}\"", Text::new(words)),
     }
 }
