@@ -1,17 +1,22 @@
 //! Trees on disk: finding and making them, the marks on their objects, and the state in `.mls/`.
 
+pub mod clearance;
 pub mod content;
+mod find;
+mod init;
 pub mod marks;
+pub mod running;
 mod sidecar;
+mod site;
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, OwnedFd};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use parking_lot::{Mutex, MutexGuard};
-use rustix::fs::{FlockOperation, Mode, OFlags};
+use rustix::fs::{AtFlags, FlockOperation, Mode, OFlags};
 
 use crate::journal::Journal;
 use crate::label::Label;
@@ -31,6 +36,9 @@ pub const STAGING: &str = ".mls-new-";
 pub const HOME_IN_SESSION: &str = "/dev/mls/home";
 
 const JOURNAL: &str = "journal.json";
+const POLICY: &str = "policy.toml";
+/// Holds the version of the layout of `.mls/`, and the tree's kind.
+const FORMAT: &str = "format";
 /// Exists once anything in the tree has been sealed.
 const HAS_SEALS: &str = "has-seals";
 
@@ -82,40 +90,27 @@ fn own_file(parent: impl AsFd, name: &str, flags: OFlags) -> sys::Result<File> {
         .map(File::from)
 }
 
+/// Reads a file of our own, up to `limit` bytes and one more.
+fn read_own(parent: impl AsFd, name: &str, limit: usize) -> io::Result<Vec<u8>> {
+    // A FIFO in the file's place must not hold us up.
+    let file = own_file(parent, name, OFlags::RDONLY | OFlags::NONBLOCK)?;
+    let mut bytes = Vec::with_capacity(4096);
+    file.take(limit as u64 + 1).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+/// Replaces a file of our own in one step, with its new content on the disk first.
+fn replace_own(parent: impl AsFd, name: &str, bytes: &[u8]) -> io::Result<()> {
+    let next = format!("{name}.{:x}", sys::random());
+    let mut file = own_file(&parent, &next, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
+    let written = file.write_all(bytes).and_then(|()| file.sync_data());
+    written.and_then(|()| Ok(rustix::fs::renameat(&parent, &next, &parent, name)?)).inspect_err(|_| {
+        // What is left behind does no harm.
+        let _ = rustix::fs::unlinkat(&parent, &next, AtFlags::empty());
+    })
+}
+
 impl Tree {
-    /// The nearest tree at or above `start`.
-    pub fn find(start: &Path) -> Result<Option<Tree>> {
-        let start = start.canonicalize().with_context(|| format!("cannot find {}", Text::of(start)))?;
-        start.ancestors().find(|path| path.join(STATE).symlink_metadata().is_ok()).map(Tree::open).transpose()
-    }
-
-    /// The tree whose root is `path`, which is absolute and without links.
-    fn open(path: &Path) -> Result<Tree> {
-        let root = rustix::fs::open(path, DIRECTORY, Mode::empty())?;
-        let state = rustix::fs::openat(&root, STATE, DIRECTORY, Mode::empty())?;
-        let mut text = Vec::new();
-        own_file(&state, "policy.toml", OFlags::RDONLY | OFlags::CREATE)?.read_to_end(&mut text)?;
-        Ok(Tree {
-            path: path.to_owned(),
-            root,
-            policy: Policy::default(),
-            store: Store::personal(own_directory(&state, "marks")?),
-            site_group: None,
-            lock: Mutex::new(own_file(&state, "lock", OFlags::RDWR | OFlags::CREATE)?),
-            state,
-        })
-    }
-
-    /// Makes `path` a personal tree.
-    pub fn init(path: &Path) -> Result<Tree> {
-        std::fs::create_dir_all(path.join(STATE))?;
-        let tree = Tree::open(&path.canonicalize()?)?;
-        let marks = Marks { label: Some(Label::default()), sharing: Some(Sharing::Shared), ..Marks::default() };
-        let spot = Spot { fd: tree.root.as_fd(), stat: &Stat::of(&tree.root)?, entry: None };
-        tree.store.write(spot, &Marks::default(), &marks)?;
-        Ok(tree)
-    }
-
     pub fn lock(&self) -> sys::Result<Locked<'_>> {
         let file = self.lock.lock();
         rustix::io::retry_on_intr(|| rustix::fs::flock(&*file, FlockOperation::LockExclusive))?;

@@ -1,0 +1,113 @@
+//! Making a tree. Its `.mls` is built under another name and appears whole, so that any number of
+//! first sessions can try at once.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use rustix::fs::{Mode, OFlags};
+
+use super::find::{check_format, format_line, nearest_root, open_state};
+use super::marks::{Marks, Spot, Store};
+use super::{DIRECTORY, FORMAT, JOURNAL, POLICY, STAGING, STATE, Tree, own_directory, own_file, replace_own, site};
+use crate::label::Label;
+use crate::policy::{DEFAULT_TEXT, Sharing};
+use crate::sys::stat::Stat;
+use crate::sys::{self, Errno};
+use crate::text::Text;
+
+impl Tree {
+    /// Makes `path` a personal tree. A tree of either kind that is there already is kept.
+    pub fn init(path: &Path) -> Result<Tree> {
+        make(path, false)
+    }
+
+    /// Makes `path` a site tree, or keeps the one that is there.
+    pub fn init_site(path: &Path) -> Result<Tree> {
+        ensure!(rustix::process::geteuid().is_root(), "only root can make a site tree: use `sudo mls init --site`");
+        make(path, true)
+    }
+}
+
+fn make(path: &Path, is_site: bool) -> Result<Tree> {
+    let failed = || format!("cannot make {} a tree", Text::of(path));
+    std::fs::create_dir_all(path).with_context(failed)?;
+    let path = path.canonicalize().with_context(failed)?;
+    // An empty `.mls` holds nothing to keep. Any other is left as it is.
+    let _ = std::fs::remove_dir(path.join(STATE));
+    if nearest_root(&path)? != Some(path.as_path()) {
+        create(&path, is_site).with_context(failed)?;
+    }
+    let (root, state) = open_state(&path)?;
+    let found_site = site::group_of(state.as_fd())?.is_some();
+    check_format(&path, &state, found_site)?;
+    ensure!(found_site || !is_site, "{} is a personal tree already: make the site tree elsewhere", Text::of(&path));
+    complete(&path, &root, &state, found_site).with_context(failed)?;
+    Tree::open(&path)
+}
+
+fn create(path: &Path, is_site: bool) -> Result<()> {
+    ensure!(path.parent().is_some(), "it holds the whole system: name a directory for the purpose");
+    let root = rustix::fs::open(path, DIRECTORY, Mode::empty())?;
+    let group = is_site.then(|| site::prepare(path)).transpose()?;
+    let name = format!("{STAGING}{:x}", sys::random());
+    let state =
+        own_directory(&root, &name).map_err(|error| anyhow!("{error}: choose a directory that you can write"))?;
+    let made = (|| {
+        rustix::fs::fchmod(&state, Mode::RWXU)?;
+        complete(path, &root, &state, is_site)?;
+        replace_own(&state, FORMAT, format_line(is_site).as_bytes())?;
+        if let Some(group) = group {
+            site::close(root.as_fd(), state.as_fd(), group)?;
+        }
+        match rustix::fs::renameat(&root, &name, &root, STATE) {
+            // Another process was quicker, and its tree is as good as ours.
+            Ok(()) | Err(Errno::NOTEMPTY | Errno::EXIST) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    })();
+    // After the rename there is nothing to remove.
+    let _ = std::fs::remove_dir_all(path.join(name));
+    made
+}
+
+/// Adds what is missing. The files are made now so that they are the owner's, even if root is the first to use them.
+fn complete(path: &Path, root: &OwnedFd, state: &OwnedFd, is_site: bool) -> Result<()> {
+    let store = if is_site { Store::site() } else { Store::personal(own_directory(state, "marks")?) };
+    label_root(path, root, &store).map_err(|error| {
+        anyhow!(match error {
+            Errno::NOTSUP =>
+                "its file system cannot hold labels, which are extended attributes: use ext4, XFS or Btrfs".into(),
+            Errno::PERM if is_site =>
+                "trusted.* attributes need root with CAP_SYS_ADMIN, outside any user namespace".into(),
+            Errno::PERM | Errno::ACCESS => "only its owner can label it: choose a directory of your own".into(),
+            _ => format!("cannot label it: {error}"),
+        })
+    })?;
+    if Stat::entry(state.as_fd(), POLICY.as_bytes()).is_err() {
+        replace_own(state, POLICY, DEFAULT_TEXT.as_bytes())?;
+    }
+    for name in ["home", "run"] {
+        own_directory(state, name)?;
+    }
+    for name in ["lock", JOURNAL] {
+        own_file(state, name, OFlags::RDWR | OFlags::CREATE)?;
+    }
+    Ok(())
+}
+
+/// The root is at 0, unless it has a label or lies under one: making a tree lowers nothing.
+fn label_root(path: &Path, root: &OwnedFd, store: &Store) -> sys::Result<()> {
+    let marks_of = |fd: &OwnedFd| store.read(Spot { fd: fd.as_fd(), stat: &Stat::of(fd)?, entry: None });
+    let mut label = None;
+    for directory in path.ancestors() {
+        label = marks_of(&rustix::fs::open(directory, DIRECTORY | OFlags::PATH, Mode::empty())?)?.label;
+        if label.is_some() {
+            break;
+        }
+    }
+    let old = marks_of(root)?;
+    let label = label.or(Some(Label::default()));
+    let new = Marks { label, sharing: old.sharing.or(Some(Sharing::Shared)), ..old.clone() };
+    store.write(Spot { fd: root.as_fd(), stat: &Stat::of(root)?, entry: None }, &old, &new)
+}

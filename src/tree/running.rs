@@ -1,0 +1,117 @@
+//! The running sessions of a site tree. Each supervisor holds a record lock on a file in `.mls/run`,
+//! so the kernel says which process it is, and forgets it however it ends.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::fd::OwnedFd;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::fs::{AtFlags, Dir, FlockOperation, OFlags};
+use rustix::process::{Flock, FlockType, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
+
+use super::{Tree, own_directory, own_file};
+use crate::label::Label;
+use crate::sys::privilege::privileged;
+use crate::sys::{self, Errno};
+
+const PREFIX: &str = "supervisor-";
+/// How long a supervisor has to finish its records, and then to die.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// While this lives, a demotion finds this process.
+pub struct Registration {
+    directory: OwnedFd,
+    name: String,
+    _held: File,
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        // A file that stays has no lock, and the next search removes it.
+        let _ = privileged(|| rustix::fs::unlinkat(&self.directory, &self.name, AtFlags::empty()));
+    }
+}
+
+/// A session's supervisor.
+pub struct Running(OwnedFd);
+
+impl Tree {
+    /// Hold the tree's lock.
+    pub(super) fn register(&self, uid: u32, label: &Label) -> Result<Registration> {
+        let directory = own_directory(&self.state, "run")?;
+        let name = format!("{PREFIX}{:x}", sys::random());
+        let mut file = own_file(&directory, &name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
+        file.write_all(&serde_json::to_vec(&(uid, label))?)?;
+        rustix::fs::fcntl_lock(&file, FlockOperation::NonBlockingLockExclusive)?;
+        Ok(Registration { directory, name, _held: file })
+    }
+
+    /// The sessions whose user and label are `wanted`. Hold the tree's lock.
+    pub(super) fn running(&self, wanted: impl Fn(u32, &Label) -> bool) -> Result<Vec<Running>> {
+        let directory = own_directory(&self.state, "run")?;
+        let mut sessions = Vec::new();
+        for entry in Dir::read_from(&directory)? {
+            let entry = entry?;
+            let Some(name) = entry.file_name().to_str().ok().filter(|name| name.starts_with(PREFIX)) else { continue };
+            let mut file = match own_file(&directory, name, OFlags::RDONLY) {
+                Err(Errno::NOENT) => continue,
+                file => file?,
+            };
+            if lock_on(&file)?.is_none() {
+                let _ = rustix::fs::unlinkat(&directory, name, AtFlags::empty());
+                continue;
+            }
+            let mut record = Vec::new();
+            file.read_to_end(&mut record)?;
+            let (uid, label) = serde_json::from_slice(&record)?;
+            if wanted(uid, &label) {
+                sessions.extend(holder_of(&file)?);
+            }
+        }
+        Ok(sessions)
+    }
+}
+
+fn lock_on(file: &File) -> sys::Result<Option<Flock>> {
+    rustix::process::fcntl_getlk(file, &FlockType::WriteLock.into())
+}
+
+fn holder_of(file: &File) -> Result<Option<Running>> {
+    let Some(lock) = lock_on(file)? else { return Ok(None) };
+    let pid = lock.pid.context("the clearance is set, but a session runs in another container: end it there")?;
+    match pidfd_open(pid, PidfdFlags::empty()) {
+        Err(Errno::SRCH) => Ok(None),
+        // If the lock is still held, the id had not yet passed to another process.
+        process => Ok(lock_on(file)?.and(Some(Running(process?)))),
+    }
+}
+
+impl Running {
+    /// Asks the supervisors to end their sessions, kills those that do not, and waits. Do not hold
+    /// the tree's lock: they need it to finish their records.
+    pub fn end_all(sessions: &[Running]) -> Result<()> {
+        for signals in [&[Signal::POWER, Signal::CONT][..], &[Signal::KILL]] {
+            for (session, &signal) in sessions.iter().flat_map(|session| std::iter::repeat(session).zip(signals)) {
+                match pidfd_send_signal(&session.0, signal) {
+                    Ok(()) | Err(Errno::SRCH) => {}
+                    Err(error) => return Err(error).context("cannot end a session"),
+                }
+            }
+            let deadline = Instant::now() + PATIENCE;
+            if sessions.iter().all(|session| session.ends_by(deadline)) {
+                return Ok(());
+            }
+        }
+        anyhow::bail!("a session was killed but has not ended: look for a stalled file system, and run this again")
+    }
+
+    fn ends_by(&self, deadline: Instant) -> bool {
+        let ended = rustix::io::retry_on_intr(|| {
+            let left = Timespec::try_from(deadline.saturating_duration_since(Instant::now())).unwrap_or_default();
+            rustix::event::poll(&mut [PollFd::new(&self.0, PollFlags::IN)], Some(&left))
+        });
+        ended == Ok(1)
+    }
+}
