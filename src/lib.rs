@@ -7,6 +7,7 @@ mod journal;
 mod label;
 mod policy;
 mod provenance;
+mod supervisor;
 #[allow(unsafe_code)]
 mod sys;
 mod text;

@@ -1,19 +1,35 @@
 //! The `mls` command: its subcommands, and which module each belongs to.
 
-use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::{Parser, Subcommand};
 
 use super::output::{self, Verbosity};
+use super::{clearance, doctor, login, manual, why};
 use crate::text::Text;
 use crate::tree::Tree;
 
+const EXAMPLES: &str = "\
+Examples:
+  mls init                        make this directory a tree
+  mls label secret plans.txt      label a file
+  mls-run --level secret          work at that label
+  mls why                         explain the latest refusals
+  mls help label                  all about one command";
+
+const INIT_EXAMPLES: &str = "\
+Examples:
+  mls init                          a personal tree, here
+  sudo mls init --site /srv/mls     a tree that users enter only through sessions";
+
 /// Look after a tree of labelled files
+///
+/// These commands label files, explain refusals and read the journal. `mls-run` starts a session at
+/// a label, and `odef` lowers what a user may keep when their clearance drops.
 #[derive(Parser)]
-#[command(name = "mls", version)]
+#[command(name = "mls", version, after_help = EXAMPLES)]
 pub struct Arguments {
     #[command(subcommand)]
     command: Command,
@@ -24,22 +40,47 @@ pub struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// Make a directory a tree
+    #[command(after_help = INIT_EXAMPLES)]
     Init {
         /// The tree's root, made if need be
-        #[arg(default_value = ".")]
+        #[arg(default_value = ".", value_hint = clap::ValueHint::DirPath)]
         dir: PathBuf,
+        /// Make a site tree, which confines its users too. This needs root
+        #[arg(long)]
+        site: bool,
     },
+    /// Explain refusals: the program, the call, both labels, the rule and what to do
+    Why(why::Arguments),
+    /// Show or set the clearances of a site tree's users
+    Clearance(clearance::Arguments),
+    /// Start a session for an SSH login, as sshd's ForceCommand
+    Login(login::Arguments),
+    /// Check that the kernel and this file system have what sessions need
+    Doctor,
+    /// Write the man pages and shell completions under a directory such as /usr/local/share
+    #[command(hide = true)]
+    Manual { share: PathBuf },
 }
 
 impl Arguments {
     pub fn run(self) -> Result<ExitCode> {
         self.verbosity.start()?;
         match self.command {
-            Command::Init { dir } => {
-                let tree = Tree::init(&dir)?;
-                writeln!(std::io::stdout(), "{} is a tree", Text::of(&tree.path))?;
-            }
+            Command::Init { dir, site } => init(&dir, site)?,
+            Command::Why(arguments) => arguments.run()?,
+            Command::Clearance(arguments) => arguments.run()?,
+            Command::Login(arguments) => arguments.run()?,
+            Command::Doctor => return doctor::run(),
+            Command::Manual { share } => manual::write(&share)?,
         }
         Ok(ExitCode::SUCCESS)
     }
+}
+
+fn init(directory: &Path, is_site: bool) -> Result<()> {
+    ensure!(!why::is_in_session(), "no session can make a tree: leave the session");
+    let tree = if is_site { Tree::init_site(directory) } else { Tree::init(directory) }?;
+    let kind = if tree.site_group.is_some() { "site tree: admit users with `mls clearance`" } else { "personal tree" };
+    output::remark("mls", format_args!("{} is a {kind}", Text::of(&tree.path)));
+    Ok(())
 }

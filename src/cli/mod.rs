@@ -1,7 +1,13 @@
 //! The three commands: their arguments and their output.
 
+mod clearance;
+mod doctor;
+mod login;
+mod manual;
 mod mls;
 mod output;
+mod run;
+mod why;
 
 use std::process::ExitCode;
 
@@ -9,7 +15,7 @@ use clap::Parser;
 
 /// The `mls-run` command.
 pub fn mls_run() -> ExitCode {
-    ExitCode::FAILURE
+    run::main()
 }
 
 /// The `odef` command.

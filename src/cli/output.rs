@@ -7,7 +7,7 @@ use std::process::ExitCode;
 
 use anstream::{AutoStream, ColorChoice};
 use anstyle::{AnsiColor, Style};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use nix::unistd::{Uid, User};
 use tracing_subscriber::EnvFilter;
 
@@ -90,6 +90,10 @@ pub fn current_tree() -> Result<Tree> {
 
 /// The tree that holds `directory`.
 pub fn tree_around(directory: &Path) -> Result<Tree> {
+    ensure!(
+        !super::why::is_in_session(),
+        "this is the officer's command, and no session can use it: leave the session"
+    );
     Tree::find(directory)?
         .with_context(|| format!("{} is in no tree: go into one, or make one with `mls init`", Text::of(directory)))
 }

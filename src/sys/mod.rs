@@ -3,6 +3,7 @@
 pub mod attribute;
 pub mod file;
 pub mod privilege;
+pub mod probe;
 pub mod stat;
 
 use std::sync::LazyLock;

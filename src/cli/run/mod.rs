@@ -1,0 +1,114 @@
+//! The `mls-run` command: who starts which session where. The supervisor does the rest.
+
+mod caller;
+mod place;
+mod shell;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Error, Result, anyhow, ensure};
+use clap::Parser;
+
+use super::output::{self, Verbosity};
+use super::why;
+use crate::supervisor::{self, Launch, Outcome, requirements};
+use crate::text::Text;
+use caller::Caller;
+pub use shell::account_shell;
+
+pub const NAME: &str = "mls-run";
+/// The exit status for a failure of our own, as `env` and `timeout` have it.
+const OWN_FAILURE: u8 = 125;
+
+const EXAMPLES: &str = "\
+Examples:
+  mls-run --level secret                         a shell at level 3
+  mls-run --level 3:c1,c4 -- make test           one command, with two categories
+  mls-run --level 0 --net -- npm install         the network, and none of the secrets
+  sudo mls-run --tree /srv/mls --level 2         your own session in a site tree
+
+Exit status:
+  The command's own, or 128+N if signal N ended it. 125 if mls-run itself failed,
+  126 if the command cannot be run, and 127 if it was not found.";
+
+/// Run a command, or your shell, at a security label
+///
+/// The session reads what its label dominates, and writes only at its label and only in the tree.
+/// What it creates gets that label, and the journal records what each file was made from.
+/// Where there is no tree, the current directory becomes one.
+#[derive(Parser)]
+#[command(name = NAME, version, after_help = EXAMPLES)]
+pub struct Arguments {
+    /// The session's label, such as 3, secret or 3:c1,c4.c7
+    #[arg(long, value_name = "LABEL", allow_negative_numbers = true)]
+    level: String,
+    /// The tree to work in [default: the one that holds the current directory]
+    #[arg(long, value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+    tree: Option<PathBuf>,
+    /// Use the host's network, at the one label that the policy allows it
+    #[arg(long)]
+    net: bool,
+    /// Whose session it is: for root, in a site tree
+    #[arg(long, value_hint = clap::ValueHint::Username)]
+    user: Option<String>,
+    /// Enforce the labels, but record every file written as Public at the session's label
+    #[arg(long)]
+    no_provenance: bool,
+    #[command(flatten)]
+    verbosity: Verbosity,
+    /// The command and its arguments [default: your shell]
+    #[arg(trailing_var_arg = true, value_hint = clap::ValueHint::CommandWithArguments)]
+    command: Vec<OsString>,
+}
+
+pub fn main() -> ExitCode {
+    match Arguments::try_parse() {
+        Ok(arguments) => output::conclude(NAME, OWN_FAILURE, arguments.run()),
+        Err(answer) => {
+            // Help that nobody reads any more is no failure.
+            let _ = answer.print();
+            if answer.use_stderr() { OWN_FAILURE.into() } else { ExitCode::SUCCESS }
+        }
+    }
+}
+
+impl Arguments {
+    fn run(self) -> Result<ExitCode> {
+        ensure!(!why::is_in_session(), "sessions do not nest: leave this one first, or use another terminal");
+        let caller = Caller::identify()?;
+        // The log names objects of every label, so it is not for a site's users.
+        if !caller.is_through_sudo() {
+            self.verbosity.start()?;
+        }
+        let tree = place::enter(&caller, &self)?;
+        let label = tree.policy.label(&self.level)?;
+        let (account, mut environment) = caller.session_for(&tree, self.user.as_deref())?;
+        let _registration =
+            tree.site_group.map(|_| tree.admit(account.uid, &Text::of(&account.name), &label)).transpose()?;
+        let mut command = self.command;
+        if command.is_empty() {
+            command = shell::with_prompt(&tree.policy.name(&label), account.uid, &mut environment);
+        }
+        tracing::debug!(%label, uid = account.uid, ?command, "starting a session");
+        let launch =
+            Launch { tree, account, label, command, environment, network: self.net, provenance: !self.no_provenance };
+        let Outcome { status, refusals } = supervisor::run(launch).map_err(with_remedies)?;
+        if status != 0 && refusals > 0 {
+            let calls = if refusals == 1 { "call was" } else { "calls were" };
+            output::remark(NAME, format_args!("{refusals} {calls} refused: `mls why` explains"));
+        }
+        Ok(status.into())
+    }
+}
+
+/// Adds what the machine lacks. Nothing is tried until a start has failed, so a good start pays nothing.
+fn with_remedies(error: Error) -> Error {
+    match requirements::of_kernel().into_iter().find_map(|finding| Some((finding.feature, finding.fault?))) {
+        Some((feature, fault)) => {
+            anyhow!("{error:#}\n  missing: {feature}: {fault}\n  `mls doctor` checks all that is needed")
+        }
+        None => error,
+    }
+}

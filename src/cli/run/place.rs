@@ -1,0 +1,67 @@
+//! Which tree a session works in, and where in it the command starts.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+
+use super::caller::{Caller, own_home};
+use super::{Arguments, NAME};
+use crate::cli::output;
+use crate::policy::Policy;
+use crate::text::Text;
+use crate::tree::{STATE, Tree};
+
+/// Too wide to open for writing, or replaced by a session's own. The user's home is another such.
+const NOT_FOR_A_TREE: [&str; 4] = ["/", "/tmp", "/var/tmp", "/dev/shm"];
+
+/// Finds or makes the tree, and leaves the current directory inside it.
+pub fn enter(caller: &Caller, arguments: &Arguments) -> Result<Tree> {
+    let here = std::env::current_dir().context("cannot find the current directory: go to another");
+    let (tree, here) = match (&arguments.tree, caller.is_through_sudo()) {
+        (Some(root), true) => (Tree::find_site(root)?, None),
+        (None, true) => (site_around(&here?)?, None),
+        (Some(directory), false) => (output::tree_around(directory)?, here.ok()),
+        (None, false) => {
+            let here = here?;
+            (Tree::find(&here)?.map_or_else(|| first_tree(&here, arguments), Ok)?, Some(here))
+        }
+    };
+    if !here.is_some_and(|here| here.starts_with(&tree.path)) {
+        rustix::process::fchdir(&tree.root).with_context(|| format!("cannot enter {}", Text::of(&tree.path)))?;
+    }
+    Ok(tree)
+}
+
+fn site_around(here: &Path) -> Result<Tree> {
+    let root = here.ancestors().find(|directory| directory.join(STATE).symlink_metadata().is_ok());
+    Tree::find_site(root.unwrap_or(here))
+}
+
+fn first_tree(here: &Path, arguments: &Arguments) -> Result<Tree> {
+    ensure!(
+        arguments.user.is_none(),
+        "--user is for root in a site tree, and there is none here: name one with --tree"
+    );
+    let root = root_for(here)?;
+    if root.join(STATE).exists() {
+        let tree = output::tree_around(&root)?;
+        output::remark(NAME, format_args!("working in the tree {}", Text::of(&tree.path)));
+        return Ok(tree);
+    }
+    // A mistyped label leaves no tree behind.
+    Policy::default().label(&arguments.level)?;
+    let tree = Tree::init(&root)?;
+    output::remark(NAME, format_args!("made {} a tree, with its policy and journal in .mls", Text::of(&tree.path)));
+    Ok(tree)
+}
+
+fn root_for(here: &Path) -> Result<PathBuf> {
+    let home = own_home();
+    let is_here = |directory: &Path| directory.canonicalize().is_ok_and(|real| real == here);
+    if !NOT_FOR_A_TREE.map(Path::new).into_iter().chain(home.as_deref()).any(is_here) {
+        return Ok(here.to_owned());
+    }
+    let home =
+        home.with_context(|| format!("{} is too wide for a tree: go to a directory of your own", Text::of(here)))?;
+    Ok(home.join("mls"))
+}

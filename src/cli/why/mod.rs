@@ -1,0 +1,75 @@
+//! `mls why`: the latest refusals, each with its rule and what to do.
+
+mod record;
+mod standing;
+mod wording;
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use super::output::{self, BAD, STRONG};
+use crate::policy::{Policy, Rule};
+use crate::text::Text;
+pub use record::is_in_session;
+use record::{Record, Refused};
+
+const MOST_SHOWN: usize = 10;
+
+const EXAMPLES: &str = "\
+Examples:
+  mls why              the latest refusals: this session's, or outside one the tree's
+  mls why notes.txt    those of one object, or else what the rules allow there";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    /// Tell only of this object, and of what is under it
+    path: Option<PathBuf>,
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<()> {
+        let record = Record::load(self.path.as_deref())?;
+        let mut out = output::stdout();
+        let earlier = record.refusals.len().saturating_sub(MOST_SHOWN);
+        if earlier > 0 {
+            writeln!(out, "Earlier refusals left out: {earlier}. `mls why PATH` tells of one object.\n")?;
+        }
+        for (index, refused) in record.refusals[earlier..].iter().enumerate() {
+            write!(out, "{}", if index == 0 { "" } else { "\n" })?;
+            tell(&mut out, &record.policy, refused)?;
+        }
+        match (&self.path, &record.refusals[..]) {
+            (None, []) => writeln!(out, "No refusal is on record. If a program was denied, look at Unix permissions.")?,
+            (Some(path), []) => {
+                let standing = standing::of(path, &record)?;
+                writeln!(out, "No refusal is on record for {}.\n{standing}", Text::of(path))?;
+            }
+            _ => {}
+        }
+        Ok(out.flush()?)
+    }
+}
+
+fn tell(out: &mut impl Write, policy: &Policy, Refused { refusal, session, user, time }: &Refused) -> Result<()> {
+    let call = Text::new(&refusal.call);
+    writeln!(
+        out,
+        "{STRONG}{}{STRONG:#} was {BAD}refused{BAD:#} {call} on {STRONG}{}{STRONG:#}",
+        refusal.program, refusal.path
+    )?;
+    write!(out, "  session  {}", policy.describe(session))?;
+    if let Some((user, time)) = user.as_ref().zip(time.and_then(|time| jiff::Timestamp::from_millisecond(time).ok())) {
+        write!(out, ", of {user}, at {}", time.strftime("%F %T UTC"))?;
+    }
+    writeln!(out)?;
+    match (&refusal.label, refusal.rule) {
+        (Some(label), _) => writeln!(out, "  object   {}", policy.describe(label))?,
+        (None, Rule::ReadUp) => writeln!(out, "  object   a label that the session does not dominate")?,
+        (None, _) => {}
+    }
+    let (rule, remedy) = wording::explain(refusal.rule, policy, session, refusal.label.as_ref());
+    Ok(writeln!(out, "  rule     {rule}\n  remedy   {remedy}")?)
+}

@@ -1,0 +1,144 @@
+//! Where refusals come from: the supervisor inside a session, and the journal outside.
+
+use std::collections::HashMap;
+use std::path::{Component, Path, PathBuf};
+
+use anyhow::{Context, Result};
+use indexmap::IndexMap;
+use serde::Deserialize;
+
+use super::standing::stated_label;
+use crate::cli::output;
+use crate::journal::replay;
+use crate::label::Label;
+use crate::policy::{Policy, Refusal};
+use crate::provenance::Event;
+use crate::text::Text;
+use crate::tree::Tree;
+
+/// An attribute of `/` that no file system has. Only a supervisor answers for it.
+const QUERY: &str = "mls.refusals";
+
+pub struct Refused {
+    pub refusal: Refusal,
+    pub session: Label,
+    /// The journal has these two, and a session's own record does not.
+    pub user: Option<Text>,
+    pub time: Option<i64>,
+}
+
+pub struct Record {
+    /// The label of the session that is asking, if one is.
+    pub session: Option<Label>,
+    /// The tree's root. A session knows it only if the path that it asks about lies under it.
+    pub root: Option<PathBuf>,
+    pub policy: Policy,
+    /// Oldest first, with only the last of those that are alike.
+    pub refusals: Vec<Refused>,
+}
+
+/// What the supervisor tells its session.
+#[derive(Deserialize)]
+struct Answer {
+    label: Label,
+    refusals: Vec<Refusal>,
+    policy: String,
+}
+
+fn ask_supervisor() -> Option<Vec<u8>> {
+    let mut answer = Vec::with_capacity(1 << 16);
+    rustix::fs::getxattr("/", QUERY, rustix::buffer::spare_capacity(&mut answer)).ok()?;
+    Some(answer)
+}
+
+pub fn is_in_session() -> bool {
+    ask_supervisor().is_some()
+}
+
+impl Record {
+    /// The refusals of `path` and of what is under it, or else all.
+    pub fn load(path: Option<&Path>) -> Result<Record> {
+        let path = path.map(absolute).transpose()?;
+        let mut record = match ask_supervisor() {
+            Some(answer) => Record::of_session(&answer, path.as_deref())?,
+            None => {
+                let directory = path.iter().flat_map(|path| path.ancestors()).find(|directory| directory.is_dir());
+                let around = directory.and_then(|directory| Tree::find(directory).ok()?);
+                Record::of_tree(output::current_tree().or_else(|error| around.ok_or(error))?)?
+            }
+        };
+        if let Some(path) = path {
+            // What a link leads to is what was refused.
+            let paths = [path.canonicalize().ok(), Some(path)];
+            let home = std::env::home_dir();
+            record.refusals.retain(|Refused { refusal, .. }| {
+                let recorded = refusal.path.as_path();
+                let (base, rest) = recorded.strip_prefix("~").map_or((&record.root, recorded), |rest| (&home, rest));
+                let recorded = base.as_deref().unwrap_or(Path::new("")).join(rest);
+                paths.iter().flatten().any(|path| recorded.starts_with(path))
+            });
+        }
+        Ok(record)
+    }
+
+    fn of_session(answer: &[u8], path: Option<&Path>) -> Result<Record> {
+        let Answer { label, refusals, policy } =
+            serde_json::from_slice(answer).context("the supervisor is of another release: start a new session")?;
+        let mut latest = IndexMap::new();
+        for refusal in refusals {
+            keep_last(&mut latest, Refused { refusal, session: label.clone(), user: None, time: None });
+        }
+        let policy = Policy::parse(policy.as_bytes())?;
+        // Nothing above a tree's root has a label.
+        let labelled =
+            path.into_iter().flat_map(Path::ancestors).filter(|above| matches!(stated_label(above), Ok(Some(_))));
+        Ok(Record {
+            session: Some(label),
+            root: labelled.last().map(Path::to_owned),
+            policy,
+            refusals: in_order(latest),
+        })
+    }
+
+    fn of_tree(tree: Tree) -> Result<Record> {
+        let (mut sessions, mut latest) = (HashMap::new(), IndexMap::new());
+        replay(&tree.journal_file()?, |record| match record.event {
+            Event::Start { user, label, .. } => drop(sessions.insert(record.by, (user, label))),
+            Event::End { .. } => drop(sessions.remove(&record.by)),
+            Event::Refusal(refusal) => {
+                if let Some((user, session)) = sessions.get(&record.by).cloned() {
+                    keep_last(&mut latest, Refused { refusal, session, user: Some(user), time: Some(record.time) });
+                }
+            }
+            _ => {}
+        })?;
+        Ok(Record { session: None, root: Some(tree.path), policy: tree.policy, refusals: in_order(latest) })
+    }
+}
+
+/// A path without `..`, and without links as far as its directory can be reached.
+fn absolute(typed: &Path) -> Result<PathBuf> {
+    let path = std::path::absolute(typed).with_context(|| format!("cannot find \"{}\"", Text::of(typed)))?;
+    let real =
+        path.parent().zip(path.file_name()).and_then(|(parent, name)| Some(parent.canonicalize().ok()?.join(name)));
+    Ok(real.unwrap_or_else(|| {
+        path.components().fold(PathBuf::new(), |done, part| match (part, done.parent()) {
+            (Component::ParentDir, parent) => parent.unwrap_or(&done).to_owned(),
+            _ => done.join(part),
+        })
+    }))
+}
+
+/// Refusals that are alike share a key. The number says which came last.
+type Latest = IndexMap<(Refusal, Label), (usize, Refused)>;
+
+fn keep_last(latest: &mut Latest, refused: Refused) {
+    let key = (refused.refusal.clone(), refused.session.clone());
+    let order = latest.last().map_or(0, |(_, (order, _))| order + 1);
+    latest.swap_remove(&key);
+    latest.insert(key, (order, refused));
+}
+
+fn in_order(latest: Latest) -> Vec<Refused> {
+    latest.sorted_by(|_, (one, _), _, (other, _)| one.cmp(other)).map(|(_, (_, refused))| refused).collect()
+}

@@ -1,0 +1,66 @@
+//! Each rule in plain words, with what to do about it.
+
+use crate::label::Label;
+use crate::policy::{Policy, Rule};
+
+/// The rule, and the remedy. `object` is the object's label, if the reader may know it.
+pub fn explain(rule: Rule, policy: &Policy, session: &Label, object: Option<&Label>) -> (&'static str, String) {
+    let start_at = |label: &Label| format!("`mls-run --level {label}`");
+    let at_object = || object.map_or("a session at its label".to_owned(), start_at);
+    match rule {
+        Rule::ReadUp => (
+            "no read up: a session reads only what its label dominates",
+            format!(
+                "use {}, or have the officer lower the object with `odef` or `mls label`",
+                object
+                    .map_or("a session whose label dominates it".to_owned(), |object| start_at(&session.join(object)))
+            ),
+        ),
+        Rule::WriteElsewhere => (
+            "no write down: a session changes only what has its own label",
+            format!("make a copy and change that, or use {}", at_object()),
+        ),
+        Rule::StrictDirectory => (
+            "the entries of a strict directory change only at its own label",
+            format!("work elsewhere, use {}, or have the officer share it with `mls label --shared`", at_object()),
+        ),
+        Rule::System => (
+            "all that is outside the tree is read-only",
+            "write in the tree, in $HOME or in /tmp, or make the change outside any session".into(),
+        ),
+        Rule::State => (
+            "no session reaches a tree's .mls, or makes a name that is kept for it",
+            "use another name, or leave the session to act as the officer".into(),
+        ),
+        Rule::OtherTree => {
+            ("another tree is closed to a session", "start a session there with `mls-run --tree`".into())
+        }
+        Rule::BrokenLabel => (
+            "an object whose label cannot be read is closed at every label",
+            "have the officer give it one with `mls label`".into(),
+        ),
+        Rule::OwnAttribute => {
+            ("no session sets or removes a label", "have the officer use `mls label`, outside any session".into())
+        }
+        Rule::Sealed => (
+            "a sealed file opens only for its owner, or at a label that dominates its 2ISL",
+            "use a higher label, or have the officer review it and run `mls release`".into(),
+        ),
+        Rule::SealedContent => (
+            "what comes from a sealed file cannot reach another user's file, another session or the network",
+            "write to a file of your own, or have the officer review the source and run `mls release`".into(),
+        ),
+        Rule::Network => (
+            "the host's network needs --net, at the policy's network label",
+            format!("use `mls-run --level {} --net`", policy.network),
+        ),
+        Rule::Device => (
+            "a session uses only harmless devices, and none of the host's FIFOs and sockets",
+            "run the server in the session too, or hand the descriptor in when you start it".into(),
+        ),
+        Rule::Process => (
+            "a program cannot reach into another process, or into the caller's terminal",
+            "use a pipe or a file between them, and run debuggers outside any session".into(),
+        ),
+    }
+}
