@@ -1,12 +1,13 @@
 //! The `mls` command: its subcommands, and which module each belongs to.
 
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 use clap::{Parser, Subcommand};
 
-use super::output::{self, Verbosity};
+use super::output::Verbosity;
 use super::{clearance, doctor, login, manual, why};
 use crate::text::Text;
 use crate::tree::Tree;
@@ -81,6 +82,5 @@ fn init(directory: &Path, is_site: bool) -> Result<()> {
     ensure!(!why::is_in_session(), "no session can make a tree: leave the session");
     let tree = if is_site { Tree::init_site(directory) } else { Tree::init(directory) }?;
     let kind = if tree.site_group.is_some() { "site tree: admit users with `mls clearance`" } else { "personal tree" };
-    output::remark("mls", format_args!("{} is a {kind}", Text::of(&tree.path)));
-    Ok(())
+    Ok(writeln!(std::io::stdout(), "{} is a {kind}", Text::of(&tree.path))?)
 }

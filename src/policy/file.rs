@@ -28,6 +28,10 @@ impl Policy {
         ensure!(bytes.len() <= LARGEST_FILE, "it is over the limit of {} KiB: shorten it", LARGEST_FILE >> 10);
         let text = decode(bytes)?;
         let file = File::parse(&text)?;
+        ensure!(
+            !file.table.is_empty(),
+            "line 1: it has no keys: restore it, or write version = {VERSION} for the defaults"
+        );
         file.check_keys()?;
         let mut names = Names::none();
         file.or_default("levels", |file, table| file.define(&mut names.levels, table))?;
@@ -99,7 +103,7 @@ fn integer(value: &DeValue<'_>) -> Option<i64> {
 }
 
 fn check_version(value: &DeValue<'_>) -> Result<()> {
-    match integer(value) {
+    match integer(value).or_else(|| value.as_str()?.parse().ok()) {
         Some(VERSION) => Ok(()),
         Some(newer) if newer > VERSION => bail!("it has version {newer}, and this release reads {VERSION}: upgrade"),
         _ => bail!("there is no such version: write version = {VERSION}"),
@@ -130,7 +134,7 @@ mod tests {
 
     #[test]
     fn keys_that_are_left_out_have_the_defaults() {
-        let policy = Policy::parse(b"").unwrap();
+        let policy = Policy::parse(b"version = 1").unwrap();
         assert_eq!((policy.label("secret").unwrap(), policy.network), (label("3"), label("0")));
         assert_eq!(policy.history, Policy::default().history);
         assert_eq!(policy.history[0], ".bash_history");
@@ -156,6 +160,7 @@ mod tests {
             ("version = 'one'", 1, "version = 1"),
             ("network = 'secert'", 1, "SECRET"),
             ("network = true", 1, "is a label"),
+            ("# Nothing but this.", 1, "no keys"),
             ("levels = 3", 1, "table"),
             ("levels.16 = 'A'", 1, "0 to 15"),
             ("levels.2 = 'a b'\nlevels.1 = 'A-B'", 2, "also the name of level 2"),
@@ -171,7 +176,7 @@ mod tests {
 
     #[test]
     fn size_and_depth_have_limits() {
-        assert!(Policy::parse(&[b'#'; LARGEST_FILE]).is_ok());
+        assert!(Policy::parse(format!("{:LARGEST_FILE$}", "version = 1").as_bytes()).is_ok());
         assert!(Policy::parse(&[b'#'; LARGEST_FILE + 1]).unwrap_err().to_string().contains("48 KiB"));
         assert!(Policy::parse(format!("history = {}", "[".repeat(40_000)).as_bytes()).is_err());
         assert!(Policy::parse(format!("{}a = 1", "a.".repeat(20_000)).as_bytes()).is_err());
