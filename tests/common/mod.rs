@@ -21,9 +21,12 @@ const ORDINARY: u32 = 65534;
 #[macro_export]
 macro_rules! cases {
     ($file:literal: $($name:ident),* $(,)?) => {
+        $crate::cases!($file by $crate::common::run_case => $($name),*);
+    };
+    ($file:literal by $runner:expr => $($name:ident),* $(,)?) => {
         $(#[test]
         fn $name() {
-            $crate::common::run_case($file, stringify!($name));
+            $runner($file, stringify!($name));
         })*
 
         #[test]

@@ -1,0 +1,38 @@
+//! Site trees: clearances, sudo and sshd. These need root, and change none of the machine's accounts.
+
+mod common;
+
+use std::io::Write;
+
+use common::World;
+
+fn run_case(file: &str, name: &str) {
+    if !rustix::process::geteuid().is_root() {
+        assert!(std::env::var_os("CI").is_none_or(|value| value != "true"), "CI must run the tests as root");
+        // Past the harness, which would keep this from a test that passes.
+        return writeln!(std::io::stderr(), "NOT RUN, since site trees need root: {name}").unwrap();
+    }
+    World::new(None).run(&format!(
+        r#"SNIPPETS='{}/docs/snippets' exec unshare --mount --pid --fork --kill-child --mount-proc bash -c \
+           '. "$FIXTURES/prelude.sh"; . "$FIXTURES/cases/{file}"; set_up_site; case_{name}'"#,
+        env!("CARGO_MANIFEST_DIR")
+    ));
+}
+
+cases!("site.sh" by run_case =>
+    a_session_has_the_users_ids_and_no_more,
+    permissions_access_lists_and_sticky_directories_hold,
+    a_clearance_bounds_the_label,
+    a_new_account_does_not_inherit_a_clearance,
+    an_ordinary_login_reaches_nothing,
+    a_tree_that_users_could_enter_or_replace_is_refused,
+    a_demotion_ends_the_sessions_above_it,
+    a_demotion_ends_a_stopped_session,
+    no_session_slips_past_a_demotion,
+    sudo_starts_the_users_own_session,
+    sudo_takes_no_other_tree_and_makes_none,
+    ssh_asks_for_a_label_and_runs_commands,
+    files_are_copied_with_internal_sftp,
+    files_are_copied_with_an_sftp_server,
+    thirty_two_sessions_share_a_tree,
+);
