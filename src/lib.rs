@@ -3,6 +3,7 @@
 //! The commands are the interface. This library exports only their entry points.
 
 mod cli;
+mod downgrade;
 mod journal;
 mod label;
 mod policy;

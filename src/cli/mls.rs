@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use clap::{Parser, Subcommand};
 
 use super::output::Verbosity;
-use super::{clearance, doctor, login, manual, why};
+use super::{clearance, doctor, login, manual, officer, why};
 use crate::text::Text;
 use crate::tree::Tree;
 
@@ -50,6 +50,8 @@ enum Command {
         #[arg(long)]
         site: bool,
     },
+    #[command(flatten)]
+    Officer(officer::Command),
     /// Explain refusals: the program, the call, both labels, the rule and what to do
     Why(why::Arguments),
     /// Show or set the clearances of a site tree's users
@@ -68,6 +70,7 @@ impl Arguments {
         self.verbosity.start()?;
         match self.command {
             Command::Init { dir, site } => init(&dir, site)?,
+            Command::Officer(command) => command.run()?,
             Command::Why(arguments) => arguments.run()?,
             Command::Clearance(arguments) => arguments.run()?,
             Command::Login(arguments) => arguments.run()?,

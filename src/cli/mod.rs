@@ -5,6 +5,8 @@ mod doctor;
 mod login;
 mod manual;
 mod mls;
+mod odef;
+mod officer;
 mod output;
 mod run;
 mod why;
@@ -20,7 +22,7 @@ pub fn mls_run() -> ExitCode {
 
 /// The `odef` command.
 pub fn odef() -> ExitCode {
-    ExitCode::FAILURE
+    output::conclude("odef", 1, odef::Arguments::parse().run())
 }
 
 /// The `mls` command.

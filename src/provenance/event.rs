@@ -277,6 +277,55 @@ pub enum Event {
         from: Option<Label>,
         to: Option<Label>,
     },
+    /// A run of `odef` began. Its steps follow, and are on the disk before any is taken.
+    Plan {
+        officer: Text,
+        uid: u32,
+        clearance: Label,
+        proof_only: bool,
+    },
+    Step(Step),
+    /// The run is over. It took each of its steps, except those for the objects in `Skip` records.
+    Applied {
+        run: Id,
+    },
+    Skip {
+        run: Id,
+        object: Object,
+    },
+    /// An officer began to take a run back.
+    Undo {
+        officer: Text,
+        run: Id,
+    },
+    Undone {
+        run: Id,
+    },
+}
+
+/// The rule by which `odef` lowers an object.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Ground {
+    Isl,
+    Dr,
+    Private,
+    Contents,
+}
+
+/// One name of an object that a run of `odef` means to lower.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Step {
+    pub object: Object,
+    pub from: Label,
+    pub to: Label,
+    pub ground: Ground,
+    /// The sharing that a directory was marked with before.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sharing: Option<Sharing>,
+    /// The label of the home that the object is moved out of.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub home: Option<Label>,
 }
 
 /// An event as the journal holds it.

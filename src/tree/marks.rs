@@ -1,6 +1,8 @@
 //! Our marks on an object: its label, and what goes with it. They are extended attributes, except
 //! where a personal tree cannot have those (see [`super::sidecar`]).
 
+mod repair;
+
 use std::collections::BTreeMap;
 use std::ffi::{CStr, CString};
 use std::os::fd::{BorrowedFd, OwnedFd};

@@ -5,6 +5,7 @@ pub mod content;
 mod find;
 mod init;
 pub mod marks;
+pub mod officer;
 pub mod running;
 mod sidecar;
 mod site;

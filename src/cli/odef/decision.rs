@@ -1,0 +1,196 @@
+//! What became of each object, in words.
+
+use std::cell::OnceCell;
+use std::io::Write;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use crate::cli::officer::telling;
+use crate::cli::output::{self, CAUTION, GOOD};
+use crate::downgrade::{Facts, Outcome, Waypoint, Why};
+use crate::label::Label;
+use crate::provenance::{Blame, Ground, Holding, Input, ObjectId, Request, Witness};
+use crate::text::Text;
+use crate::tree::Tree;
+use crate::tree::officer::{Applied, Dossier};
+
+/// A line of `--json`.
+#[derive(Serialize)]
+pub struct Decision<'a> {
+    pub path: Text,
+    pub from: &'a Label,
+    /// Its label after the run.
+    pub label: &'a Label,
+    /// The rule by which it is lowered, if it is.
+    pub ground: Option<Ground>,
+    pub sealed: bool,
+    /// Why it stays, if it does.
+    pub why: Option<String>,
+    #[serde(skip)]
+    pub object: Option<ObjectId>,
+    #[serde(skip)]
+    pub file: Option<&'a Holding>,
+}
+
+#[derive(Default)]
+pub struct Counts {
+    pub lowered: usize,
+    pub sealed: usize,
+    pub staying: usize,
+    pub faults: usize,
+}
+
+impl Counts {
+    pub fn add(&mut self, decision: &Decision<'_>) {
+        self.lowered += usize::from(decision.ground.is_some());
+        self.sealed += usize::from(decision.ground.is_some() && decision.sealed);
+        self.staying += usize::from(decision.ground.is_none());
+    }
+
+    pub fn closing_line(&self, is_dry_run: bool) -> String {
+        let Counts { lowered, sealed, staying, .. } = self;
+        let dry_run = if is_dry_run { " This was a dry run: nothing has changed." } else { "" };
+        format!("Lowered: {lowered}, of which sealed: {sealed}. Staying: {staying}.{dry_run}")
+    }
+}
+
+pub fn ground(ground: Ground) -> &'static str {
+    match ground {
+        Ground::Isl => "2ISL",
+        Ground::Dr => "DR",
+        Ground::Private => "Private information",
+        Ground::Contents => "its contents",
+    }
+}
+
+pub struct Decisions<'a> {
+    pub tree: &'a Tree,
+    pub dossier: &'a Dossier,
+    pub request: &'a Request,
+    applied: &'a Applied,
+    blame: OnceCell<Blame<'a>>,
+}
+
+impl<'a> Decisions<'a> {
+    pub fn new(tree: &'a Tree, dossier: &'a Dossier, applied: &'a Applied, request: &'a Request) -> Decisions<'a> {
+        Decisions { tree, dossier, request, applied, blame: OnceCell::new() }
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = Decision<'a>> {
+        (0..self.applied.items.len()).filter_map(|index| self.at(index))
+    }
+
+    fn at(&self, index: usize) -> Option<Decision<'a>> {
+        let (item, outcome) = (&self.applied.items[index], self.applied.plan.outcomes[index].as_ref()?);
+        let (from, object) = (item.label.as_ref()?, self.dossier.object_at(index));
+        let file = match item.facts.as_deref()? {
+            Facts::File(file) => Some(file),
+            _ => None,
+        };
+        let (label, ground, why) = match outcome {
+            Outcome::Lowered { to, ground, .. } => (to, Some(*ground), None),
+            Outcome::Stays(why) => (from, None, Some(self.explain(index, why, object.zip(file)))),
+        };
+        let sealed = ground == Some(Ground::Private) || self.dossier.survey.entries[index].seen.marks.seal.is_some();
+        Some(Decision {
+            path: self.dossier.survey.name(self.tree, index),
+            from,
+            label,
+            ground,
+            sealed,
+            why,
+            object,
+            file,
+        })
+    }
+
+    /// Prints a line for each, or only for those that are lowered, and adds them to the counts.
+    pub fn print(&self, is_json: bool, with_staying: bool, counts: &mut Counts) -> Result<()> {
+        let mut out: Box<dyn Write> = if is_json { Box::new(output::data()) } else { Box::new(output::stdout()) };
+        for decision in self.all().filter(|decision| with_staying || decision.ground.is_some()) {
+            counts.add(&decision);
+            let Decision { path, label, why, .. } = &decision;
+            match decision.ground.map(ground) {
+                _ if is_json => telling::json_line(&mut out, &decision)?,
+                Some(ground) => writeln!(out, "{path} is {GOOD}downgraded{GOOD:#} according to {ground}")?,
+                None => writeln!(
+                    out,
+                    "{path} {CAUTION}stays{CAUTION:#} at {label}: {}",
+                    why.as_deref().unwrap_or_default()
+                )?,
+            }
+        }
+        out.flush()?;
+        counts.faults += self.applied.faults.len();
+        self.applied.faults.iter().for_each(|fault| output::remark("odef", format_args!("{fault:#}")));
+        Ok(())
+    }
+
+    fn explain(&self, index: usize, why: &Why, file: Option<(ObjectId, &Holding)>) -> String {
+        match why {
+            Why::Doubt(doubt) => telling::doubt(*doubt).into(),
+            Why::Writable => "a process can still write it".into(),
+            Why::Failed(how) => how.clone(),
+            Why::Raised => "an officer raised it, or a directory that holds it".into(),
+            Why::Channel => "it is a FIFO or a socket".into(),
+            Why::Public => file.map_or_else(|| "it is Public".into(), |(object, file)| self.public(object, file)),
+            Why::Derived => {
+                let source = file.and_then(|(object, _)| self.blame().high(object));
+                let source = source.map_or_else(String::new, |source| format!(", from {}", self.witness(source)));
+                format!("--proof-only leaves it for review, since it rests on derived evidence{source}")
+            }
+            Why::Dangling => "it leads to nothing that a session can reach".into(),
+            Why::ManyNames => "it is a link with several names, which may lead to different places".into(),
+            Why::Behind(Waypoint::Outside(label)) => {
+                format!("it leads out of the tree, to or through what is at {label}")
+            }
+            Why::Behind(point @ Waypoint::Item(other)) => {
+                let is_target = matches!(self.applied.items[index].facts.as_deref(), Some(Facts::Link { target, .. }) if target == point);
+                let label = telling::or_else(self.applied.plan.label_after(&self.applied.items, *other), "no label");
+                let name = self.dossier.survey.name(self.tree, *other);
+                format!("it {} {name}, which is left at {label}", if is_target { "points at" } else { "leads through" })
+            }
+            Why::Attributes(label) => format!("its extended attributes hold {label}"),
+            Why::NothingLowered => "nothing in it is lowered".into(),
+            Why::PartlyLowered => "something in it stays, and what is lowered moves out".into(),
+        }
+    }
+
+    fn blame(&self) -> &Blame<'a> {
+        self.blame.get_or_init(|| Blame::new(&self.dossier.assessment, &self.request.clearance))
+    }
+
+    /// What gives a file its 2ISL, and what keeps it from being Private, if that is something else.
+    fn public(&self, object: ObjectId, file: &Holding) -> String {
+        let (high, public) = (self.blame().high(object), self.blame().public(object));
+        let held = match high {
+            Some(Witness { input: Input::Raised(raised), .. }) if *raised == object => {
+                return "an officer raised it".into();
+            }
+            Some(high) => format!("it holds {}", self.witness(high)),
+            None => format!("its 2ISL is {}", file.isl),
+        };
+        match public {
+            Some(_) if public == high => held,
+            Some(public) => format!("{held}, and is Public through {}", self.witness(public)),
+            None if self.dossier.assessment.was_opened(object) => format!("{held}, and another user has opened it"),
+            None => format!("{held}, and is sealed for another user"),
+        }
+    }
+
+    fn witness(&self, Witness { input, label, command }: &Witness) -> String {
+        let name = |object: &ObjectId| self.dossier.name(self.tree, *object);
+        let (what, verb) = match input {
+            Input::File(object) => (format!("{} ({label})", name(object)), "read by"),
+            Input::Raised(object) => (format!("{} (raised to {label})", name(object)), "read by"),
+            Input::Opened(object) => (format!("{} (opened by another user)", name(object)), "read by"),
+            Input::Words => (format!("the user's own words ({label})"), "written by"),
+            Input::Network => (format!("data from the network ({label})"), "read by"),
+            Input::Unfollowed => (format!("data of unrecorded origin ({label})"), "brought in by"),
+        };
+        command.map_or(what.clone(), |command| {
+            format!("{what}, {verb} {}", telling::command(self.dossier.graph(), command))
+        })
+    }
+}

@@ -1,0 +1,160 @@
+//! The `odef` command: lowers what a user may keep, and says why the rest stays.
+
+mod decision;
+mod drawing;
+mod progress;
+mod report;
+mod undo;
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::Write;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::{Parser, ValueHint};
+
+use super::output::{self, Verbosity};
+use crate::downgrade;
+use crate::journal::replay;
+use crate::provenance::{Phase, Request};
+use crate::text::Text;
+use crate::tree::officer::{self, Applied, Document, Dossier, Turn};
+use crate::tree::{STATE, Tree};
+use decision::{Counts, Decisions};
+use progress::Bar;
+
+const EXAMPLES: &str = "\
+Examples:
+  odef journal.json 2 --dry-run --report review.html    see what would be lowered, and why
+  odef journal.json confidential --user alice           lower it
+  odef journal.json --undo                              take the last run back";
+
+/// Lower the files that a user may keep when their clearance drops
+///
+/// Each object of the user's that LABEL does not dominate is lowered if the journal shows that it
+/// holds nothing higher, or if it is Private, in which case it is also sealed. The rest stays, and
+/// odef says why. A run that was interrupted is finished first.
+#[derive(Parser)]
+#[command(name = "odef", version, after_help = EXAMPLES)]
+pub struct Arguments {
+    /// The tree's journal. A bare name is also looked for in the tree's .mls
+    #[arg(value_hint = ValueHint::FilePath)]
+    journal: PathBuf,
+    /// The user's new clearance
+    #[arg(required_unless_present = "undo")]
+    label: Option<String>,
+    /// Whose objects to lower, where several users own some
+    #[arg(long, value_hint = ValueHint::Username)]
+    user: Option<String>,
+    /// Say what would be done, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Leave for review the files whose evidence is `derived`
+    #[arg(long)]
+    proof_only: bool,
+    /// Print a JSON object a line
+    #[arg(long)]
+    json: bool,
+    /// Also write a page to review and file, with each file's lineage
+    #[arg(long, value_name = "FILE.html", value_hint = ValueHint::FilePath)]
+    report: Option<PathBuf>,
+    /// Restore the labels that the last run changed, and list who has read those files since
+    #[arg(long, conflicts_with_all = ["label", "user", "dry_run", "proof_only", "json", "report"])]
+    undo: bool,
+    #[command(flatten)]
+    verbosity: Verbosity,
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<ExitCode> {
+        self.verbosity.start()?;
+        let tree = tree_of(&self.journal)?;
+        let clearance = self.label.as_deref().map(|label| tree.policy.label(label)).transpose()?;
+        let uid = self.user.as_deref().map(output::user_id).transpose()?;
+        let turn = tree.officers_turn()?;
+        let mut dossier = Dossier::load(&tree)?;
+        let Some(clearance) = clearance else {
+            return undo::last((&tree, &turn), &dossier).map(|()| ExitCode::SUCCESS);
+        };
+        let request =
+            Request { uid: uid.map_or_else(|| only_owner(&dossier), Ok)?, clearance, proof_only: self.proof_only };
+        // Made before anything changes, so that a wrong path does not cost the officer the report.
+        let document = self.report.as_deref().map(|path| Document::new(&tree, path, dossier.highest())).transpose()?;
+
+        let mut counts = Counts::default();
+        if self.end_interrupted((&tree, &turn), &dossier, &mut counts)? {
+            drop(dossier);
+            dossier = Dossier::load(&tree)?;
+        }
+        let bar = Bar::new();
+        let items = officer::examine(&tree, &dossier, &request, &bar);
+        let applied = if self.dry_run {
+            Applied { plan: downgrade::plan(&items, &request), items, faults: Vec::new() }
+        } else {
+            officer::apply((&tree, &turn), &dossier, items, &request, output::officer(), &bar)?
+        };
+        drop(bar);
+
+        let decisions = Decisions::new(&tree, &dossier, &applied, &request);
+        if let Some(document) = document {
+            report::write(document, &decisions, self.dry_run)?;
+        }
+        decisions.print(self.json, true, &mut counts)?;
+        if !self.json {
+            writeln!(std::io::stdout(), "{}", counts.closing_line(self.dry_run))?;
+        }
+        Ok(if counts.faults == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    }
+
+    /// Ends the run or the undo that the last `odef` left, and says whether there was one.
+    fn end_interrupted(&self, officer: (&Tree, &Turn), dossier: &Dossier, counts: &mut Counts) -> Result<bool> {
+        let Some(run) = dossier.runs.last().filter(|run| run.phase != Phase::Applied) else { return Ok(false) };
+        if self.dry_run {
+            output::remark("odef", "the last run was interrupted, and a real run would finish it first");
+            return Ok(false);
+        }
+        output::remark("odef", "the last run was interrupted: finishing it first");
+        if run.phase == Phase::Undoing {
+            undo::quietly(officer, dossier, run)?;
+        } else {
+            let applied = officer::finish(officer, dossier, run, &Bar::new())?;
+            Decisions::new(officer.0, dossier, &applied, &run.request).print(self.json, false, counts)?;
+        }
+        Ok(true)
+    }
+}
+
+/// The tree whose journal this is. A session can write a well-chained file of any name in the
+/// tree, so odef believes only the one in `.mls`, and takes another file only as a copy of it.
+fn tree_of(journal: &Path) -> Result<Tree> {
+    let is_bare = journal.components().count() == 1 && journal.symlink_metadata().is_err();
+    let state = journal.parent().filter(|parent| parent.ends_with(STATE) && parent.is_dir());
+    let tree = state.map_or_else(output::current_tree, output::tree_around)?;
+    let path = if is_bare { tree.path.join(STATE).join(journal) } else { journal.to_owned() };
+    let given = path.metadata().with_context(|| format!("cannot find the journal {}", Text::of(journal)))?;
+    let own = tree.journal_file()?;
+    if own.metadata().is_ok_and(|own| (own.dev(), own.ino()) == (given.dev(), given.ino())) {
+        return Ok(tree);
+    }
+    let remedy = || {
+        format!("{} is not this tree's journal: give {}/{STATE}/journal.json", Text::of(journal), Text::of(&tree.path))
+    };
+    ensure!(given.is_file(), remedy());
+    let copy =
+        File::open(&path).map_err(anyhow::Error::from).and_then(|copy| replay(&copy, drop)).with_context(remedy)?;
+    ensure!(copy.head == replay(&own, drop)?.head, remedy());
+    Ok(tree)
+}
+
+fn only_owner(dossier: &Dossier) -> Result<u32> {
+    let entries = dossier.survey.entries.iter().filter(|entry| !entry.is_dotfile);
+    let owners: BTreeSet<_> = entries.filter_map(|entry| entry.seen.owner()).collect();
+    if owners.len() > 1 {
+        let names: Vec<_> = owners.into_iter().map(|uid| output::user_name(uid).to_string()).collect();
+        bail!("several users own objects here ({}): say whose with --user", names.join(", "));
+    }
+    Ok(owners.first().copied().unwrap_or_else(|| nix::unistd::getuid().as_raw()))
+}

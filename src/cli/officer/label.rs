@@ -1,0 +1,98 @@
+//! `mls label` and `mls release`.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use clap::ValueHint;
+
+use super::telling::{self, or_else};
+use crate::cli::output;
+use crate::policy::Sharing;
+use crate::text::Text;
+use crate::tree::officer::{self, Dossier, Relabelling};
+
+const EXAMPLES: &str = "\
+Examples:
+  mls label secret plans.txt
+  mls label 2:c1 -R --strict project
+  mls label 1 notes.txt --reason 'reviewed, holds no names'
+  mls label 3 prices.csv --with-derived     after a spill";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    /// A level with any categories, as numbers or as the policy's names
+    label: String,
+    /// The objects. A link is labelled itself, and not followed
+    #[arg(required = true, value_name = "PATH", value_hint = ValueHint::AnyPath)]
+    paths: Vec<PathBuf>,
+    /// Also label all that is under a directory
+    #[arg(short = 'R', long)]
+    recursive: bool,
+    /// Let every session that dominates a directory add and remove entries
+    #[arg(long, conflicts_with = "strict")]
+    shared: bool,
+    /// Let only sessions at a directory's label add and remove entries
+    #[arg(long)]
+    strict: bool,
+    /// Also raise all that was made from the objects, and list who has read any of it
+    #[arg(long)]
+    with_derived: bool,
+    /// Why, for the journal. Lowering needs it
+    #[arg(long, value_name = "TEXT", value_parser = reason)]
+    reason: Option<Text>,
+}
+
+fn reason(typed: &str) -> Result<Text> {
+    const LONGEST: usize = 4096;
+    ensure!(!typed.trim().is_empty() && typed.len() <= LONGEST, "say why, in at most {LONGEST} bytes");
+    Ok(Text::new(typed))
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<()> {
+        let (tree, objects) = super::locate(&self.paths)?;
+        let (label, turn) = (tree.policy.label(&self.label)?, tree.officers_turn()?);
+        let sharing = self.shared.then_some(Sharing::Shared).or(self.strict.then_some(Sharing::Strict));
+        let relabelling = Relabelling { tree: &tree, _turn: &turn, officer: output::officer(), reason: self.reason };
+        let (survey, changes) = relabelling.named(objects, &label, sharing, self.recursive)?;
+        // Read first, so that a damaged journal stops the command before it has changed anything.
+        let dossier = self.with_derived.then(|| Dossier::load(&tree)).transpose()?;
+        relabelling.make(&survey, &changes)?;
+        let Some(dossier) = dossier else { return Ok(()) };
+
+        let object_of = |index: usize| dossier.object_for(&survey.entries[index].seen, || survey.name(&tree, index));
+        let named: Vec<_> = changes.iter().filter_map(|change| object_of(change.index)).collect();
+        let (raises, spilled) = relabelling.derived(&dossier, &named, &label);
+        let because = Text::new(format!("made from {}", telling::shortened(Text::of(&self.paths[0]), 200)));
+        let reason = relabelling.reason.clone().or(Some(because));
+        Relabelling { reason, ..relabelling }.make(&dossier.survey, &raises)?;
+
+        let mut out = output::stdout();
+        for raise in &raises {
+            let from = or_else(dossier.survey.entries[raise.index].seen.label.as_ref(), "no label");
+            writeln!(out, "{} is raised from {from} to {}", dossier.survey.name(&tree, raise.index), raise.to)?;
+        }
+        telling::readers(&mut out, (&tree, &dossier), &spilled, None)?;
+        Ok(out.flush()?)
+    }
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  mls release notes.txt --reason 'read, and holds nothing above 2'")]
+pub struct Release {
+    /// The sealed files
+    #[arg(required = true, value_name = "PATH", value_hint = ValueHint::AnyPath)]
+    paths: Vec<PathBuf>,
+    /// Why, for the journal
+    #[arg(long, value_name = "TEXT", value_parser = reason)]
+    reason: Text,
+}
+
+impl Release {
+    pub fn run(self) -> Result<()> {
+        let (tree, objects) = super::locate(&self.paths)?;
+        officer::release((&tree, &tree.officers_turn()?), objects, &output::officer(), &self.reason)
+    }
+}

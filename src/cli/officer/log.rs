@@ -1,0 +1,172 @@
+//! `mls log` and `mls verify`.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use jiff::tz::TimeZone;
+use jiff::{Span, Timestamp, civil};
+use rustc_hash::FxHashMap;
+
+use super::telling::{self, or_else};
+use crate::cli::output;
+use crate::journal::replay;
+use crate::policy::Sharing;
+use crate::provenance::{Event, Id, Kind, Reading, Record, command_line};
+use crate::text::Text;
+
+const EXAMPLES: &str = "\
+Examples:
+  mls log --user alice --since 2h
+  mls log --path project --since 2026-03-01 --until '2026-03-02 12:00'";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Arguments {
+    /// Only what this user's sessions did, or this officer
+    #[arg(long, value_hint = clap::ValueHint::Username)]
+    user: Option<String>,
+    /// Only from this time on: a date, a date and time in UTC, or a span back from now such as 3d
+    #[arg(long, value_name = "TIME", value_parser = moment)]
+    since: Option<i64>,
+    /// Only before this time
+    #[arg(long, value_name = "TIME", value_parser = moment)]
+    until: Option<i64>,
+    /// Only what names this path, or anything under it
+    #[arg(long, value_hint = clap::ValueHint::AnyPath)]
+    path: Option<PathBuf>,
+}
+
+fn moment(typed: &str) -> Result<i64> {
+    let in_utc = || TimeZone::UTC.to_timestamp(typed.parse::<civil::DateTime>().ok()?).ok();
+    let ago = || {
+        Some(
+            Timestamp::now()
+                .to_zoned_datetime(TimeZone::UTC)
+                .checked_sub(typed.parse::<Span>().ok()?.abs())
+                .ok()?
+                .timestamp(),
+        )
+    };
+    let time = typed.parse().ok().or_else(in_utc).or_else(ago);
+    time.map(Timestamp::as_millisecond).context("write a time as in 2026-03-01, '2026-03-01 14:30' or 2h")
+}
+
+/// Who made a record: a user with the label of their session, or an officer.
+struct Actor {
+    uid: Option<u32>,
+    name: Text,
+    role: String,
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<()> {
+        let tree = output::current_tree()?;
+        let wanted = self
+            .path
+            .as_deref()
+            .map(|path| super::name_for(&tree, path))
+            .transpose()?
+            .filter(|path| path.bytes() != b".");
+        let uid = self.user.as_deref().and_then(|user| output::user_id(user).ok());
+        let (mut out, mut written) = (output::data(), Ok(()));
+        let mut actors = FxHashMap::<Id, Actor>::default();
+        let verified = replay(&tree.journal_file()?, |Record { time, by, event }| {
+            actors.extend(actor(&event).map(|actor| (by, actor)));
+            let Some((Actor { uid: its, name, role }, (text, paths))) = actors.get(&by).zip(describe(&event)) else {
+                return;
+            };
+            let is_shown =
+                self.user.as_ref().is_none_or(|user| user.as_bytes() == name.bytes() || uid.is_some() && uid == *its)
+                    && (self.since.unwrap_or(i64::MIN)..self.until.unwrap_or(i64::MAX)).contains(&time)
+                    && wanted
+                        .as_ref()
+                        .is_none_or(|wanted| paths.iter().any(|path| path.as_path().starts_with(wanted.as_path())));
+            if is_shown && written.is_ok() {
+                written = writeln!(out, "{} {:.8} {name} {role} {text}", telling::time(time), by.to_string());
+            }
+        });
+        written.and_then(|()| out.flush())?;
+        verified.map(drop)
+    }
+}
+
+fn actor(event: &Event) -> Option<Actor> {
+    match event {
+        Event::Start { uid, user, label, .. } => {
+            Some(Actor { uid: Some(*uid), name: user.clone(), role: format!("at {label}") })
+        }
+        Event::Relabel { officer, .. }
+        | Event::Release { officer, .. }
+        | Event::Clearance { officer, .. }
+        | Event::Plan { officer, .. }
+        | Event::Undo { officer, .. } => Some(Actor { uid: None, name: officer.clone(), role: "as officer".into() }),
+        _ => None,
+    }
+}
+
+/// An event in words, and the paths that it names. The flows between a session's processes are left out.
+fn describe(event: &Event) -> Option<(String, Vec<&Text>)> {
+    let of = |verb: &str, path| (format!("{verb} {path}"), vec![path]);
+    let plain = |text: String| (text, Vec::new());
+    Some(match event {
+        Event::Start { command, network, provenance, .. } => {
+            let flags = [(*network, " --net"), (!provenance, " --no-provenance")];
+            let flags: String = flags.into_iter().filter_map(|(is_given, flag)| is_given.then_some(flag)).collect();
+            plain(format!("started a session{flags}: {}", command_line(command)))
+        }
+        Event::End { status, refusals } => plain(format!("ended it with status {status}, refusals: {refusals}")),
+        Event::Exec { program, arguments, .. } => (format!("ran {}", command_line(arguments)), vec![program]),
+        Event::Source { object, reading: Reading::Program, .. } => of("executed", &object.path),
+        Event::Source { object, label, .. } => (format!("read {} ({label})", object.path), vec![&object.path]),
+        Event::Network { .. } => plain("used the network".into()),
+        Event::Create { object, kind: Kind::Directory, .. } => of("made the directory", &object.path),
+        Event::Create { object, .. } => of("created", &object.path),
+        Event::Write { object, .. } => of("wrote", &object.path),
+        Event::Rename { object, to, .. } => (format!("renamed {} to {to}", object.path), vec![&object.path, to]),
+        Event::Link { object, to, .. } => (format!("linked {} as {to}", object.path), vec![&object.path, to]),
+        Event::Remove { object, .. } => of("removed", &object.path),
+        Event::Opened { object } => of("opened another user's", &object.path),
+        Event::Refusal(refusal) => (
+            format!("was refused {} on {} in {}", Text::new(&refusal.call), refusal.path, refusal.program),
+            vec![&refusal.path],
+        ),
+        Event::Relabel { object, from, to, sharing, reason, .. } => {
+            let sharing =
+                sharing.map_or("", |sharing| if sharing == Sharing::Shared { ", shared" } else { ", strict" });
+            let (from, reason) = (or_else(from.as_ref(), "broken marks"), or_else(reason.as_ref(), "no reason given"));
+            (format!("labelled {} from {from} to {to}{sharing}: {reason}", object.path), vec![&object.path])
+        }
+        Event::Release { object, reason, .. } => (format!("released {}: {reason}", object.path), vec![&object.path]),
+        Event::Clearance { user, from, to, .. } => plain(format!(
+            "changed the clearance of {user} from {} to {}",
+            or_else(from.as_ref(), "none"),
+            or_else(to.as_ref(), "none")
+        )),
+        Event::Plan { uid, clearance, .. } => plain(format!("ran odef to {clearance} for {}", output::user_name(*uid))),
+        Event::Step(step) => {
+            (format!("downgraded {} from {} to {}", step.object.path, step.from, step.to), vec![&step.object.path])
+        }
+        Event::Skip { object, .. } => of("did not after all downgrade", &object.path),
+        Event::Undo { run, .. } => plain(format!("undid the run {:.8}", run.to_string())),
+        Event::Journal { .. }
+        | Event::Repair { .. }
+        | Event::Fork { .. }
+        | Event::Flow { .. }
+        | Event::Words { .. }
+        | Event::Foreign { .. }
+        | Event::Finish { .. }
+        | Event::Applied { .. }
+        | Event::Undone { .. } => return None,
+    })
+}
+
+pub fn verify() -> Result<()> {
+    let verified = replay(&output::current_tree()?.journal_file()?, drop)?;
+    let mut out = output::data();
+    writeln!(out, "The journal is whole. Lines: {}. Last hash: {}.", verified.lines, verified.head)?;
+    if verified.torn {
+        writeln!(out, "An unfinished line follows them, which the next writer will cut off.")?;
+    }
+    Ok(out.flush()?)
+}

@@ -1,0 +1,106 @@
+//! The subcommands of `mls` that set labels and read the journal.
+
+mod export;
+mod label;
+mod list;
+mod log;
+mod show;
+pub mod telling;
+mod trace;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+
+use super::{output, why};
+use crate::text::Text;
+use crate::tree::Tree;
+use crate::tree::officer::Located;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Set the label of files and directories by hand
+    Label(label::Arguments),
+    /// Show an object's label and its ODI: 2ISL, DR, and Private or Public
+    Show(show::Arguments),
+    /// List a directory with labels and ODI
+    Ls(list::Arguments),
+    /// Print the ODI of all that users own, as UID:LEVEL:NAME:2ISL:DR:PRIVATE:
+    Odi,
+    /// Say which session this is, and what this shell has read that will raise its results
+    Status,
+    /// Show where a file's content came from, or where it went, and through which commands
+    Trace(trace::Arguments),
+    /// Print who ran, read and wrote what, and each change of a label
+    Log(log::Arguments),
+    /// Check the journal's hash chain, and print its last hash
+    Verify,
+    /// Write the provenance graph for other tools
+    Export(export::Arguments),
+    /// List the sealed files
+    Sealed,
+    /// Remove the seals of files that you have reviewed
+    Release(label::Release),
+}
+
+impl Command {
+    pub fn run(self) -> Result<()> {
+        match self {
+            Command::Label(arguments) => arguments.run(),
+            Command::Show(arguments) => arguments.run(),
+            Command::Ls(arguments) => arguments.run(),
+            Command::Odi => list::odi(),
+            Command::Status => show::status(),
+            Command::Trace(arguments) => arguments.run(),
+            Command::Log(arguments) => arguments.run(),
+            Command::Verify => log::verify(),
+            Command::Export(arguments) => arguments.run(),
+            Command::Sealed => list::sealed(),
+            Command::Release(arguments) => arguments.run(),
+        }
+    }
+}
+
+/// The tree that holds an object, if any does. A link is where it lies, not where it leads.
+fn tree_holding(path: &Path) -> Result<Option<Tree>> {
+    let parent = path.parent().map(|parent| if parent == "" { Path::new(".") } else { parent });
+    let is_directory = path.symlink_metadata().is_ok_and(|found| found.is_dir());
+    let directory = if is_directory { Some(path) } else { parent };
+    // What cannot be reached this way is reported when the object is looked up.
+    directory.filter(|directory| directory.join(".").canonicalize().is_ok()).map_or(Ok(None), Tree::find)
+}
+
+/// The tree to act for: the one that holds the object, or for an object outside any the current one.
+fn tree_for(path: &Path) -> Result<Tree> {
+    let holding = if why::is_in_session() { None } else { tree_holding(path)? };
+    holding.map_or_else(output::current_tree, Ok)
+}
+
+/// The objects that an officer names, and their one tree.
+fn locate(paths: &[PathBuf]) -> Result<(Tree, Vec<Located>)> {
+    let tree = tree_for(paths.first().map_or(Path::new("."), PathBuf::as_path))?;
+    let locate = |path: &PathBuf| {
+        let located = Located::typed(&tree, path)?;
+        let is_ours = located.tree_root().is_none_or(|root| root == tree.path);
+        ensure!(
+            is_ours,
+            "{} is in another tree than {}: name one tree's objects at a time",
+            Text::of(path),
+            Text::of(&tree.path)
+        );
+        Ok(located)
+    };
+    let objects = paths.iter().map(locate).collect::<Result<_>>()?;
+    Ok((tree, objects))
+}
+
+/// The journal's name for a typed path, which need not exist any more.
+fn name_for(tree: &Tree, typed: &Path) -> Result<Text> {
+    if typed.starts_with("~") {
+        return Ok(Text::of(typed));
+    }
+    let path = std::path::absolute(typed)?;
+    let real =
+        path.parent().zip(path.file_name()).and_then(|(parent, name)| Some(parent.canonicalize().ok()?.join(name)));
+    Ok(tree.name_of(&real.or_else(|| path.canonicalize().ok()).unwrap_or(path)))
+}

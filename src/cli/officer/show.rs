@@ -1,0 +1,123 @@
+//! `mls show` and `mls status`.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::telling::{self, or_else};
+use crate::cli::output::{self, STRONG};
+use crate::cli::why;
+use crate::label::Label;
+use crate::policy::Sharing;
+use crate::provenance::{Assessment, Kind};
+use crate::text::Text;
+use crate::tree::Tree;
+use crate::tree::officer::{self, Dossier, Odi, Status};
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  mls show notes.txt\n  mls show --json * | jq 'select(.sealed)'")]
+pub struct Arguments {
+    /// The objects. A link is shown itself, and not followed
+    #[arg(required = true, value_name = "PATH", value_hint = clap::ValueHint::AnyPath)]
+    paths: Vec<PathBuf>,
+    /// Print a JSON object a line
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+pub struct Shown<'a> {
+    pub path: Text,
+    #[serde(flatten)]
+    pub odi: &'a Odi,
+}
+
+/// What the journal says, if it is needed. Labels can be shown without it, so damage is no error here.
+pub fn assessment(tree: &Tree, is_needed: bool) -> Assessment {
+    let loaded = is_needed.then(|| Dossier::load(tree)).and_then(|dossier| {
+        let warn = |error: &anyhow::Error| {
+            output::remark("mls", format_args!("each file counts as Public at its label: {error:#}"))
+        };
+        dossier.inspect_err(warn).ok()
+    });
+    loaded.map(|dossier| dossier.assessment).unwrap_or_default()
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<()> {
+        let (tree, odis): (_, Vec<_>) = if why::is_in_session() {
+            (None, self.paths.iter().map(|path| officer::ask_odi(path)).collect::<Result<_>>()?)
+        } else {
+            let (tree, objects) = super::locate(&self.paths)?;
+            let assessment = assessment(&tree, objects.iter().any(|object| object.found.seen.owner().is_some()));
+            let odis = objects.iter().map(|object| Odi::of(&tree, &assessment, object)).collect();
+            (Some(tree), odis)
+        };
+        let describe =
+            |label: &Label| tree.as_ref().map_or_else(|| label.to_string(), |tree| tree.policy.describe(label));
+        let mut out = output::stdout();
+        for (path, odi) in self.paths.iter().zip(&odis) {
+            if self.json {
+                telling::json_line(&mut output::data(), &Shown { path: Text::of(path), odi })?;
+            } else {
+                tell(&mut out, path, odi, describe)?;
+            }
+        }
+        Ok(out.flush()?)
+    }
+}
+
+fn tell(out: &mut impl Write, path: &Path, odi: &Odi, describe: impl Fn(&Label) -> String) -> Result<()> {
+    let described = |label: &Option<Label>, absent| or_else(label.as_ref().map(&describe), absent);
+    writeln!(out, "{STRONG}{}{STRONG:#}", Text::of(path))?;
+    let mut row = |name: &str, value: &str| writeln!(out, "  {name:<9} {value}");
+    row("label", &described(&odi.label, "its marks do not parse, so it is closed: set it with `mls label`"))?;
+    row("owner", &or_else(odi.owner.map(output::user_name), "none"))?;
+    match odi.kind {
+        Kind::File => {
+            row("2ISL", &described(&odi.isl, "not known here"))?;
+            let without = odi.doubt.map_or("no session made it", telling::doubt);
+            row("evidence", &or_else(odi.evidence.map(telling::evidence), &format!("none: {without}")))?;
+        }
+        Kind::Link => row("DR", &described(&odi.dr, "none: it leads to nothing that can be reached"))?,
+        Kind::Directory => row("sharing", if odi.sharing == Some(Sharing::Shared) { "shared" } else { "strict" })?,
+        Kind::Channel => {}
+    }
+    row("private", if odi.private { "yes" } else { "no" })?;
+    Ok(row("sealed", if odi.sealed { "yes" } else { "no" })?)
+}
+
+pub fn status() -> Result<()> {
+    let mut out = output::stdout();
+    match officer::ask_status()? {
+        Some(status) => of_session(&mut out, &status)?,
+        None => match Tree::find(Path::new("."))? {
+            Some(tree) => {
+                let kind = if tree.site_group.is_some() { "site" } else { "personal" };
+                writeln!(out, "This is no session. You are the officer of the {kind} tree {}.", Text::of(&tree.path))?;
+            }
+            None => writeln!(out, "This is no session, and no tree. `mls-run --level LABEL` starts both.")?,
+        },
+    }
+    Ok(out.flush()?)
+}
+
+fn of_session(out: &mut impl Write, status: &Status) -> Result<()> {
+    writeln!(out, "This session is at {STRONG}{}{STRONG:#}.", Text::new(&status.described))?;
+    if !status.provenance {
+        return Ok(writeln!(out, "It records no provenance: each file that it writes is Public at its label.")?);
+    }
+    if status.holds.is_lowest() {
+        return Ok(writeln!(out, "This shell has read nothing that will raise its results.")?);
+    }
+    writeln!(out, "What this shell's commands derive will have a 2ISL of at least {}. It has taken in:", status.holds)?;
+    for (path, label) in &status.read {
+        writeln!(out, "  {:<5} {path}", label.to_string())?;
+    }
+    if status.omitted > 0 {
+        writeln!(out, "  and {} more", status.omitted)?;
+    }
+    Ok(writeln!(out, "Exact copies are not raised. A new session starts clean.")?)
+}

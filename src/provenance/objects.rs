@@ -1,0 +1,140 @@
+//! The objects that the journal names: which is which, where each was last, and at what label.
+
+use std::collections::BTreeMap;
+
+use rustc_hash::FxHashMap;
+
+use super::event::{Key, Object};
+use super::graph::{ObjectId, StateId, VersionId};
+use crate::label::Label;
+use crate::text::Text;
+
+pub struct Known {
+    /// The last name that the journal has for it.
+    pub path: Text,
+    pub has_id: bool,
+    /// The user whose session created it.
+    pub owner: Option<u32>,
+    /// The label that the journal expects. One above it on the disk was raised by hand.
+    pub label: Option<Label>,
+    pub(super) raise: Option<Raise>,
+    /// When a session of another user first opened it.
+    pub(super) opened: Option<i64>,
+    pub(super) latest: Option<VersionId>,
+    /// No state before this one leads to it, other than its own.
+    pub(super) first_read: Option<StateId>,
+}
+
+/// The label that an officer raised an object to, and the number of the record that says so.
+#[derive(Clone)]
+pub struct Raise {
+    pub label: Label,
+    pub record: u64,
+}
+
+#[derive(Default)]
+pub struct Objects {
+    pub(super) rows: Vec<Known>,
+    by_key: FxHashMap<Key, ObjectId>,
+    /// The objects without an id. A restored backup gives them new inodes, and only the name is left.
+    by_path: BTreeMap<Text, ObjectId>,
+}
+
+impl Objects {
+    pub fn with_key(&self, key: Key) -> Option<ObjectId> {
+        self.by_key.get(&key).copied()
+    }
+
+    /// The object without an id that was last seen at `path`.
+    pub fn last_at(&self, path: &Text) -> Option<ObjectId> {
+        self.by_path.get(path).copied()
+    }
+
+    /// The paths outside the tree at which objects without an id were last seen.
+    pub fn outside(&self) -> impl Iterator<Item = (&Text, ObjectId)> {
+        self.by_path.range(Text::new("/")..Text::new("0")).map(|(path, &id)| (path, id))
+    }
+
+    /// The latest of the objects whose last name was `path`.
+    pub fn called(&self, path: &Text) -> Option<ObjectId> {
+        self.rows.iter().rposition(|known| known.path == *path).map(ObjectId::at)
+    }
+
+    pub fn count(&self) -> usize {
+        self.rows.len()
+    }
+
+    /// The object that an event names, which is added if it is new.
+    pub(super) fn named(&mut self, Object { path, key }: Object) -> ObjectId {
+        let has_id = matches!(key, Key::Id(_));
+        let id = self.with_key(key).or_else(|| self.last_at(&path).filter(|_| !has_id)).unwrap_or_else(|| {
+            let (path, id) = (Text::default(), ObjectId::at(self.rows.len()));
+            let (label, raise, opened, latest, first_read) = (None, None, None, None, None);
+            self.rows.push(Known { path, has_id, owner: None, label, raise, opened, latest, first_read });
+            id
+        });
+        self.by_key.insert(key, id);
+        self.place(id, path);
+        id
+    }
+
+    fn place(&mut self, id: ObjectId, path: Text) {
+        if self.rows[id.index()].path == path {
+            return;
+        }
+        self.unplace(id);
+        // Each home has its own `~/name`.
+        if !self.rows[id.index()].has_id && !path.bytes().starts_with(b"~/") {
+            self.by_path.insert(path.clone(), id);
+        }
+        self.rows[id.index()].path = path;
+    }
+
+    /// Whatever is found under the object's name from now on is another object.
+    pub(super) fn unplace(&mut self, id: ObjectId) {
+        let path = &self.rows[id.index()].path;
+        if self.last_at(path) == Some(id) {
+            self.by_path.remove(path);
+        }
+    }
+
+    /// Moves an object, and with a directory what is known to lie under it.
+    pub(super) fn rename(&mut self, id: ObjectId, to: Text) {
+        let from = self.rows[id.index()].path.bytes();
+        // `0` is the byte after `/`.
+        let under = Text::new([from, b"/"].concat())..Text::new([from, b"0"].concat());
+        let moved = |(path, &id): (&Text, _)| (id, Text::new([to.bytes(), &path.bytes()[from.len()..]].concat()));
+        for (id, path) in self.by_path.range(under).map(moved).collect::<Vec<_>>() {
+            self.place(id, path);
+        }
+        self.place(id, to);
+    }
+}
+
+impl Known {
+    pub(super) fn open(&mut self, time: i64) {
+        self.opened = Some(self.opened.map_or(time, |first| first.min(time)));
+    }
+
+    /// An officer changed the label by hand, in the record with this number.
+    pub(super) fn relabel(&mut self, from: Option<&Label>, to: &Label, record: u64) {
+        let rises_from = |old: &Label| !old.dominates(to);
+        if from.is_none_or(rises_from) || self.label.as_ref().is_some_and(rises_from) {
+            self.raise = Some(Raise { label: to.clone(), record });
+        } else if let Some(raise) = &mut self.raise {
+            raise.label = raise.label.meet(to);
+        }
+        self.label = Some(to.clone());
+    }
+
+    /// The raise that counts, given the label that the object has on the disk now.
+    pub(super) fn raise_given(&self, now: Option<&Label>) -> Option<Raise> {
+        match now {
+            Some(now) if self.label.as_ref().is_none_or(|expected| !expected.dominates(now)) => {
+                Some(Raise { label: now.clone(), record: u64::MAX })
+            }
+            Some(now) => self.raise.as_ref().map(|raise| Raise { label: raise.label.meet(now), ..*raise }),
+            None => self.raise.clone(),
+        }
+    }
+}

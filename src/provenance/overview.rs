@@ -1,0 +1,68 @@
+//! The graph without the order of its events: commands and data, and what went between them.
+
+use indexmap::IndexSet;
+
+use super::event::Evidence;
+use super::graph::{Cause, ChainId, CommandId, Graph, ObjectId, Role, StateId, VersionId};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Vertex {
+    Command(CommandId),
+    /// An object as a session found it, where no recorded version accounts for that.
+    Object(ObjectId),
+    Version(VersionId),
+    /// A pipe, a socket, a terminal or shared memory.
+    Channel(ChainId),
+    Network,
+}
+
+#[derive(Default)]
+pub struct Overview {
+    pub vertices: IndexSet<Vertex>,
+    /// From and to, as indices into `vertices`.
+    pub edges: IndexSet<(usize, usize)>,
+}
+
+impl Graph {
+    pub fn overview(&self) -> Overview {
+        let mut overview = Overview::default();
+        let mut connect = |from, to| {
+            if from != to {
+                let edge = (overview.vertices.insert_full(from).0, overview.vertices.insert_full(to).0);
+                overview.edges.insert(edge);
+            }
+        };
+        for id in self.state_ids() {
+            let (state, to) = (&self[id], self.vertex(id));
+            state.parents().for_each(|parent| connect(self.vertex(parent), to));
+            // A file that nothing flowed into still has the command that made it.
+            if let (Vertex::Version(version), Some(command)) = (to, state.command)
+                && self.head(version) == id
+            {
+                connect(Vertex::Command(command), to);
+            }
+        }
+        overview
+    }
+
+    fn vertex(&self, id: StateId) -> Vertex {
+        let state = &self[id];
+        match (self[state.chain].role, &state.cause, state.command) {
+            (Role::Process, _, Some(command)) => Vertex::Command(command),
+            (Role::Process | Role::Channel, ..) => Vertex::Channel(state.chain),
+            (Role::Network, ..) => Vertex::Network,
+            (Role::Version(version), ..) => Vertex::Version(version),
+            (Role::Source(_), Cause::Read { from: Some(from), .. }, _) => self.vertex(*from),
+            (Role::Source(object), ..) => Vertex::Object(object),
+        }
+    }
+
+    /// The object that a vertex is, and the evidence for it if it is a finished version.
+    pub fn behind(&self, vertex: Vertex) -> Option<(ObjectId, Option<Evidence>)> {
+        match vertex {
+            Vertex::Object(object) => Some((object, None)),
+            Vertex::Version(version) => Some((self[version].object, self[version].evidence())),
+            Vertex::Command(_) | Vertex::Channel(_) | Vertex::Network => None,
+        }
+    }
+}

@@ -1,0 +1,273 @@
+//! Small histories, told as a session would tell them.
+
+use super::*;
+use crate::label::tests::label;
+use crate::text::Text;
+
+const USER: u32 = 7;
+/// The shell, which every session starts with.
+const SHELL: Node = 0;
+
+#[derive(Default)]
+struct Story {
+    records: Vec<Record>,
+    session: u64,
+    nodes: Node,
+}
+
+fn number(name: &str) -> u64 {
+    name.bytes().fold(0, |all, byte| all.wrapping_mul(257) + u64::from(byte))
+}
+
+/// Names that start with a capital have no owner.
+fn object(name: &str) -> Object {
+    let is_ownerless = name.starts_with(char::is_uppercase);
+    Object {
+        path: Text::new(name),
+        key: if is_ownerless { Key::Inode(Inode(number(name))) } else { Key::Id(Id(number(name))) },
+    }
+}
+
+fn content(text: &str) -> Content {
+    Content { data: Digest(blake3::hash(text.as_bytes())), attributes: None }
+}
+
+impl Story {
+    fn at(level: &str) -> Story {
+        let mut story = Story::default();
+        story.start(USER, level);
+        story
+    }
+
+    fn start(&mut self, uid: u32, level: &str) {
+        self.session += 1;
+        let (user, command) = (Text::new("user"), Vec::new());
+        self.tell(Event::Start { uid, user, label: label(level), command, network: false, provenance: true });
+        self.tell(Event::Exec { node: SHELL, program: Text::new("sh"), arguments: Vec::new() });
+    }
+
+    fn tell(&mut self, event: Event) {
+        self.records.push(Record { time: self.records.len() as i64, by: Id(self.session), event });
+    }
+
+    fn node(&mut self, event: impl FnOnce(Node) -> Event) -> Node {
+        self.nodes += 1;
+        self.tell(event(self.nodes));
+        self.nodes
+    }
+
+    fn run(&mut self, program: &str) -> Node {
+        let node = self.node(|node| Event::Fork { node, parent: SHELL });
+        self.tell(Event::Exec { node, program: Text::new(program), arguments: Vec::new() });
+        node
+    }
+
+    /// A file with an owner is read as it was written by [`Story::write`].
+    fn read(&mut self, to: Node, name: &str, level: &str) -> Node {
+        let reading =
+            if name.starts_with(char::is_uppercase) { Reading::Label } else { Reading::Version(content(name)) };
+        let from = self.node(|node| Event::Source { node, object: object(name), label: label(level), reading });
+        self.tell(Event::Flow { from, to });
+        from
+    }
+
+    fn create(&mut self, by: Node, name: &str) -> Node {
+        let to = self.node(|node| Event::Create { node, by, object: object(name), kind: Kind::File });
+        self.tell(Event::Flow { from: by, to });
+        to
+    }
+
+    fn write(&mut self, by: Node, name: &str, evidence: Evidence, of: Option<Node>) -> Node {
+        let node = self.create(by, name);
+        if evidence == Evidence::Authored {
+            self.tell(Event::Words { node });
+        }
+        self.tell(Event::Finish { node, content: content(name), evidence, of });
+        node
+    }
+
+    fn derive(&mut self, name: &str, sources: &[(&str, &str)]) -> Node {
+        let process = self.run(&format!("make-{name}"));
+        sources.iter().for_each(|(source, level)| _ = self.read(process, source, level));
+        self.write(process, name, Evidence::Derived, None)
+    }
+
+    fn copy(&mut self, by: Node, (source, level): (&str, &str), name: &str) {
+        let of = self.read(by, source, level);
+        self.write(by, name, Evidence::Copy, Some(of));
+    }
+
+    fn rename(&mut self, name: &str, over: &str) {
+        self.tell(Event::Rename { by: SHELL, object: object(name), to: Text::new(over), over: Some(object(over).key) });
+    }
+
+    fn relabel(&mut self, name: &str, from: &str, to: &str) {
+        let (officer, from, to) = (Text::new("officer"), Some(label(from)), label(to));
+        self.tell(Event::Relabel { officer, object: object(name), from, to, sharing: None, reason: None });
+    }
+
+    fn assess(&self, on_disk: &[(&str, &str)]) -> Assessment {
+        let mut ledger = Ledger::default();
+        self.records.iter().for_each(|record| ledger.add(record.clone()));
+        let (graph, _) = ledger.close();
+        let mut sightings = Sightings::new(&graph);
+        on_disk.iter().for_each(|(name, level)| sightings.add(id(&graph, name), &label(level), false));
+        Assessment::new(graph, sightings)
+    }
+
+    fn odi(&self, name: &str) -> String {
+        odi(&self.assess(&[]), name)
+    }
+}
+
+fn id(graph: &Graph, name: &str) -> ObjectId {
+    graph.objects.with_key(object(name).key).unwrap()
+}
+
+fn odi(assessment: &Assessment, name: &str) -> String {
+    match assessment.file(id(&assessment.graph, name)) {
+        Ok((file, _)) => {
+            format!("{} {} {:?}", file.isl, if file.is_private { "private" } else { "public" }, file.evidence)
+        }
+        Err(doubt) => format!("{doubt:?}"),
+    }
+}
+
+#[test]
+fn a_file_holds_what_had_reached_its_writer_by_then() {
+    let mut story = Story::at("3:c1,c2");
+    let process = story.run("tool");
+    for (source, level, name) in [("Zero", "0", "a"), ("One", "1:c1", "b"), ("Two", "2:c2", "c")] {
+        story.read(process, source, level);
+        story.write(process, name, Evidence::Derived, None);
+    }
+    assert_eq!(
+        ["a", "b", "c"].map(|name| story.odi(name)),
+        ["0 private Derived", "1:c1 public Derived", "2:c1,c2 public Derived"]
+    );
+}
+
+#[test]
+fn a_copy_is_its_source_whatever_its_writer_knew() {
+    let mut story = Story::at("3");
+    story.write(SHELL, "note", Evidence::Authored, None);
+    story.derive("sorted", &[("One", "1")]);
+    story.read(SHELL, "Three", "3");
+    for (source, name) in [(("Zero", "0"), "a"), (("note", "3"), "b"), (("sorted", "3"), "c")] {
+        story.copy(SHELL, source, name);
+    }
+    assert_eq!(["a", "b", "c"].map(|name| story.odi(name)), ["0 public Copy", "3 private Copy", "1 public Copy"]);
+    let assessment = story.assess(&[]);
+    let is_derived = |name| assessment.file(id(&assessment.graph, name)).unwrap().0.is_derived;
+    assert_eq!(["a", "b", "c"].map(is_derived), [false, false, true]);
+    assert_eq!(assessment.graph.products(&[id(&assessment.graph, "Three")]).len(), 1);
+}
+
+#[test]
+fn what_cannot_be_pinned_down_is_public_at_its_label() {
+    let mut story = Story::at("3");
+    story.create(SHELL, "open");
+    story.derive("early", &[("open", "3")]);
+    let (reader, pipe) = (story.run("cat"), story.node(|to| Event::Flow { from: SHELL, to }));
+    story.tell(Event::Flow { from: pipe, to: reader });
+    story.write(reader, "fed", Evidence::Derived, None);
+    story.tell(Event::Foreign { node: pipe });
+    assert_eq!(
+        ["open", "early", "fed"].map(|name| story.odi(name)),
+        ["Unfinished", "3 public Derived", "3 public Derived"]
+    );
+}
+
+#[test]
+fn a_rename_over_a_source_is_an_edit() {
+    let mut story = Story::at("3");
+    story.derive("old", &[("One", "1")]);
+    story.derive("unrelated", &[("One", "1")]);
+    story.derive("next", &[("old", "3")]);
+    story.copy(SHELL, ("next", "3"), "copy");
+    story.rename("copy", "next");
+    story.rename("unrelated", "old");
+    story.rename("next", "old");
+    assert_eq!(
+        ["copy", "unrelated", "next"].map(|name| story.odi(name)),
+        ["1 public Copy", "1 public Derived", "3 public Edited"]
+    );
+}
+
+#[test]
+fn one_process_may_replace_many_files() {
+    let mut story = Story::at("3");
+    let names: Vec<_> = (0..20_000).map(|n| (format!("Old{n}"), format!("new{n}"))).collect();
+    let (reader, writer) = (story.run("grep"), story.run("generate"));
+    names.iter().for_each(|(old, _)| _ = story.read(reader, old, "1"));
+    for (old, new) in &names {
+        story.read(writer, "One", "1");
+        story.write(writer, new, Evidence::Derived, None);
+        story.rename(new, old);
+    }
+    // No search succeeds, and once they have cost too much the answer is the safe one.
+    let assessment = story.assess(&[]);
+    assert_eq!([odi(&assessment, "new0"), odi(&assessment, "new19999")], ["1 public Derived", "3 public Edited"]);
+}
+
+#[test]
+fn a_raise_counts_from_the_journal_or_from_the_disk() {
+    let mut story = Story::at("3");
+    story.derive("a", &[("Zero", "0")]);
+    story.derive("b", &[("a", "3")]);
+    assert_eq!(odi(&story.assess(&[("Zero", "2")]), "b"), "2 public Derived");
+    assert_eq!(odi(&story.assess(&[("a", "4")]), "b"), "4 public Derived");
+    story.relabel("Zero", "0", "2");
+    assert_eq!(story.odi("b"), "2 public Derived");
+    story.relabel("Zero", "2", "0");
+    assert_eq!(story.odi("b"), "0 private Derived");
+}
+
+#[test]
+fn a_lowering_by_hand_caps_until_the_next_raise() {
+    let mut story = Story::at("3");
+    story.derive("a", &[("One", "1")]);
+    story.relabel("One", "1", "3");
+    story.relabel("a", "3", "2");
+    assert_eq!(story.odi("a"), "2 public Derived");
+    story.relabel("One", "3", "4");
+    assert_eq!(story.odi("a"), "4 public Derived");
+}
+
+#[test]
+fn another_users_read_makes_a_file_public_from_then_on() {
+    let mut story = Story::at("3");
+    story.write(SHELL, "note", Evidence::Authored, None);
+    story.derive("before", &[("note", "3")]);
+    story.start(USER + 1, "3");
+    story.derive("theirs", &[("note", "3")]);
+    story.start(USER, "3");
+    story.derive("after", &[("note", "3")]);
+    let odis = ["note", "before", "theirs", "after"].map(|name| story.odi(name));
+    assert_eq!(odis, ["3 public Authored", "3 private Derived", "3 public Derived", "3 public Derived"]);
+}
+
+#[test]
+fn blame_names_the_first_source_and_its_reader() {
+    let mut story = Story::at("3");
+    story.derive("a", &[("One", "1"), ("Three", "3"), ("Two", "2")]);
+    story.derive("b", &[("a", "3")]);
+    let assessment = story.assess(&[]);
+    let (graph, blame) = (&assessment.graph, Blame::new(&assessment, &label("2")));
+    let witness = blame.high(id(graph, "b")).unwrap();
+    assert_eq!(
+        (witness.input, &graph[witness.command.unwrap()].line),
+        (Input::File(id(graph, "Three")), &Text::new("make-a"))
+    );
+    assert_eq!(witness.label, label("3"));
+}
+
+#[test]
+fn a_source_is_followed_when_its_directory_moves() {
+    let mut story = Story::at("3");
+    story.derive("a", &[("Data/One", "1"), ("Data0", "1")]);
+    story.tell(Event::Rename { by: SHELL, object: object("Data"), to: Text::new("Moved"), over: None });
+    let graph = story.assess(&[]).graph;
+    let found = ["Moved/One", "Data/One", "Data0"].map(|path| graph.objects.last_at(&Text::new(path)));
+    assert_eq!(found, [Some(id(&graph, "Data/One")), None, Some(id(&graph, "Data0"))]);
+}

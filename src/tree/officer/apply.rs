@@ -1,0 +1,193 @@
+//! Carrying out a plan. It is journalled first, and each step checks its object again under the lock.
+
+use anyhow::{Context, Result};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::dossier::Dossier;
+use super::facts::{attributes, examine_only, unwritable};
+use super::found::Found;
+use super::odi::holding;
+use super::survey::Cursor;
+use super::{Progress, Turn, rehome};
+use crate::downgrade::{self, Facts, Item, Outcome, Plan, Why};
+use crate::journal::Journal;
+use crate::label::Label;
+use crate::policy::{Seal, Sharing};
+use crate::provenance::{Doubt, Event, Ground, Id, Key, Kind, Object, Request, Run, Step};
+use crate::text::Text;
+use crate::tree::Tree;
+use crate::tree::marks::Marks;
+
+/// The journal is written in batches of about this many bytes, so that a long plan is not held twice.
+const BATCH: usize = 1 << 20;
+
+/// What came of a plan. An object that could not be lowered after all stays, with the reason.
+pub struct Applied {
+    pub items: Vec<Item>,
+    pub plan: Plan,
+    /// Objects that were lowered, and could not be moved to their new home.
+    pub faults: Vec<anyhow::Error>,
+}
+
+pub fn apply(
+    (tree, _): (&Tree, &Turn),
+    dossier: &Dossier,
+    items: Vec<Item>,
+    request: &Request,
+    officer: Text,
+    progress: &dyn Progress,
+) -> Result<Applied> {
+    let plan = downgrade::plan(&items, request);
+    if plan.order.is_empty() {
+        return Ok(Applied { items, plan, faults: Vec::new() });
+    }
+    let (survey, mut journal) = (&dossier.survey, tree.journal()?);
+    let Request { uid, clearance, proof_only } = request.clone();
+    journal.record(Event::Plan { officer, uid, clearance, proof_only });
+    for &index in &plan.order {
+        if let (Some(from), Some(Outcome::Lowered { to, ground, .. })) = (&items[index].label, &plan.outcomes[index]) {
+            let (object, sharing) = (survey.object(tree, index), survey.entries[index].seen.marks.sharing);
+            let home = survey.home(index).map(|home| home.label.clone());
+            journal.record(Event::Step(Step {
+                object,
+                from: from.clone(),
+                to: to.clone(),
+                ground: *ground,
+                sharing,
+                home,
+            }));
+        }
+        if journal.pending_bytes() > BATCH {
+            journal.flush()?;
+        }
+    }
+    journal.commit()?;
+    let planned = plan.order.clone();
+    let applied = carry_out(tree, dossier, items, plan, request, progress)?;
+    let lowered = lowered_keys(dossier, &applied.plan);
+    let skipped = planned.into_iter().filter(|&index| !lowered.contains(&survey.entries[index].seen.key));
+    close(journal.id(), &mut journal, skipped.map(|index| survey.object(tree, index)))?;
+    Ok(applied)
+}
+
+/// Takes the steps that an interrupted run left, as far as they are still right.
+pub fn finish((tree, _): (&Tree, &Turn), dossier: &Dossier, run: &Run, progress: &dyn Progress) -> Result<Applied> {
+    let steps: FxHashMap<_, _> = run.steps.iter().map(|step| (step.object.key, step)).collect();
+    let (mut left, mut done) = (Vec::new(), Vec::new());
+    for (index, entry) in dossier.survey.entries.iter().enumerate().filter(|(_, entry)| !entry.is_dotfile) {
+        match (steps.get(&entry.seen.key), &entry.seen.label) {
+            (Some(step), Some(label)) if *label == step.from => left.push(index),
+            (Some(step), Some(label)) if *label == step.to => done.push((index, step)),
+            _ => {}
+        }
+    }
+    let mut items = examine_only(tree, dossier, left, progress);
+    for (index, step) in done {
+        items[index].label = Some(step.from.clone());
+        items[index].facts = Some(Box::new(Facts::Done(step.ground)));
+    }
+    let plan = downgrade::plan(&items, &run.request);
+    let applied = carry_out(tree, dossier, items, plan, &run.request, progress)?;
+    let lowered = lowered_keys(dossier, &applied.plan);
+    let skipped = run.steps.iter().map(|step| &step.object).filter(|object| !lowered.contains(&object.key));
+    close(run.id, &mut tree.journal()?, skipped.cloned())?;
+    Ok(applied)
+}
+
+fn lowered_keys(dossier: &Dossier, plan: &Plan) -> FxHashSet<Key> {
+    plan.order.iter().map(|&index| dossier.survey.entries[index].seen.key).collect()
+}
+
+fn close(run: Id, journal: &mut Journal, skipped: impl Iterator<Item = Object>) -> Result<()> {
+    skipped.for_each(|object| journal.record(Event::Skip { run, object }));
+    journal.record(Event::Applied { run });
+    journal.commit()
+}
+
+fn carry_out(
+    tree: &Tree,
+    dossier: &Dossier,
+    mut items: Vec<Item>,
+    mut plan: Plan,
+    request: &Request,
+    progress: &dyn Progress,
+) -> Result<Applied> {
+    let is_private = |outcome: &Outcome| matches!(outcome, Outcome::Lowered { ground: Ground::Private, .. });
+    if plan.outcomes.iter().flatten().any(is_private) {
+        tree.note_seals().context("cannot write in .mls")?;
+    }
+    progress.stage("lowering", plan.order.len());
+    let (mut cursor, mut is_done) = (Cursor::new(tree), vec![false; items.len()]);
+    loop {
+        let mut has_failed = false;
+        for &index in &plan.order {
+            let Some(Outcome::Lowered { to, ground, share }) = &plan.outcomes[index] else { continue };
+            // Links and directories rest on what came before them, so after a failure they are planned again.
+            if has_failed && !matches!(items[index].facts.as_deref(), Some(Facts::File(_))) {
+                break;
+            }
+            if std::mem::replace(&mut is_done[index], true) {
+                continue;
+            }
+            if let Err(why) = lower(&mut cursor, dossier, index, (to, *ground, *share)) {
+                items[index].facts = Some(Box::new(Facts::Stuck(why)));
+                has_failed = true;
+            }
+            progress.advance();
+        }
+        if !has_failed {
+            break;
+        }
+        plan = downgrade::plan(&items, request);
+    }
+    let faults = rehome::lowered(&mut cursor, &dossier.survey, &plan);
+    // The journal must not say that the run is over before the disk has the labels.
+    rustix::fs::syncfs(&tree.root).context("cannot write the new labels to the disk")?;
+    Ok(Applied { items, plan, faults })
+}
+
+fn lower(cursor: &mut Cursor<'_>, dossier: &Dossier, index: usize, outcome: (&Label, Ground, bool)) -> Result<(), Why> {
+    let (tree, surveyed, (to, ground, share)) = (cursor.tree, &dossier.survey.entries[index].seen, outcome);
+    let _lock = tree.lock()?;
+    let found = cursor.open(&dossier.survey, index)?;
+    let old = &found.seen.marks;
+    let mut new =
+        Marks { label: Some(to.clone()), sharing: share.then_some(Sharing::Shared).or(old.sharing), ..old.clone() };
+    if old.label == new.label {
+        // It was lowered under another name, or by the run that was interrupted.
+        return Ok(found.mark(&tree.store, &new)?);
+    }
+    // A directory gets a place when a link in it is marked, which this run may have done.
+    if *old != (Marks { place: old.place, ..surveyed.marks.clone() }) {
+        return Err(Why::Failed("a session opened it while odef ran".into()));
+    }
+    let origin = old.origin.ok_or(Doubt::Unrecorded)?;
+    match found.seen.kind {
+        Kind::File => unwritable(&found, |proof| {
+            let isl = holding(&dossier.assessment, &found, origin)?.isl;
+            if ground == Ground::Private {
+                let isl = old.seal.as_ref().map_or(isl.clone(), |seal| seal.isl.join(&isl));
+                new.seal = Some(Seal { owner: origin.owner, isl });
+            }
+            mark_while(tree, &found, &new, || proof.still_holds())
+        }),
+        Kind::Directory => match attributes(dossier, &found, dossier.assessment.recorded(origin)?)? {
+            held if to.dominates(&held) => Ok(found.mark(&tree.store, &new)?),
+            held => Err(Why::Attributes(held)),
+        },
+        Kind::Link | Kind::Channel => Ok(found.mark(&tree.store, &new)?),
+    }
+}
+
+/// Marks a file, unless a writer turns up. One that does is kept waiting, so there is time to go back.
+fn mark_while(tree: &Tree, file: &Found, new: &Marks, has_no_writer: impl Fn() -> bool) -> Result<(), Why> {
+    if !has_no_writer() {
+        return Err(Why::Writable);
+    }
+    file.mark(&tree.store, new)?;
+    if has_no_writer() {
+        return Ok(());
+    }
+    let restored = tree.store.write(file.spot(), new, &file.seen.marks);
+    Err(restored.map_or_else(Why::from, |()| Why::Writable))
+}

@@ -1,0 +1,87 @@
+//! An object's ODI, checked against what is on the disk.
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use super::found::Found;
+use super::locate::Located;
+use super::survey::{Cursor, Survey};
+use crate::label::Label;
+use crate::policy::Sharing;
+use crate::provenance::{Assessment, Doubt, Evidence, Holding, Kind, Origin};
+use crate::sys;
+use crate::tree::Tree;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Odi {
+    pub kind: Kind,
+    /// Nothing, if the object's marks do not parse.
+    pub label: Option<Label>,
+    pub owner: Option<u32>,
+    pub isl: Option<Label>,
+    pub dr: Option<Label>,
+    pub evidence: Option<Evidence>,
+    pub private: bool,
+    pub sealed: bool,
+    /// Of a directory.
+    pub sharing: Option<Sharing>,
+    /// Why a file with an owner has no evidence.
+    pub doubt: Option<Doubt>,
+}
+
+/// What a file with an owner holds. One that cannot be read cannot be shown to be unchanged.
+pub(super) fn holding(assessment: &Assessment, found: &Found, origin: Origin) -> Result<Holding, Doubt> {
+    let (holding, recorded) = assessment.file(assessment.recorded(origin)?)?;
+    if found.content() == Ok(recorded) { Ok(holding) } else { Err(Doubt::Changed) }
+}
+
+impl Odi {
+    pub fn of(tree: &Tree, assessment: &Assessment, located: &Located) -> Odi {
+        let mut odi = Odi::own(assessment, &located.found);
+        if odi.kind == Kind::Link
+            && let Some((target, _)) = located.target(tree)
+        {
+            odi.private = odi.private && Odi::own(assessment, &target).private;
+            odi.dr = target.seen.label;
+        }
+        odi
+    }
+
+    pub fn of_entry(cursor: &mut Cursor<'_>, assessment: &Assessment, survey: &Survey, index: usize) -> Result<Odi> {
+        let tree = cursor.tree;
+        let odi: sys::Result<_> = match survey.entries[index].seen.kind {
+            Kind::Link => Located::at(tree, &survey.path(index)).map(|link| Odi::of(tree, assessment, &link)),
+            _ => cursor.open(survey, index).map(|found| Odi::own(assessment, &found)),
+        };
+        odi.with_context(|| format!("cannot examine {}", survey.name(tree, index)))
+    }
+
+    /// All but what a link takes from its target.
+    fn own(assessment: &Assessment, found: &Found) -> Odi {
+        let seen = &found.seen;
+        let mut odi = Odi {
+            kind: seen.kind,
+            label: seen.label.clone(),
+            owner: seen.owner(),
+            isl: seen.label.clone().filter(|_| seen.kind == Kind::File),
+            dr: None,
+            evidence: None,
+            private: false,
+            sealed: seen.marks.seal.is_some(),
+            sharing: (seen.kind == Kind::Directory).then_some(seen.sharing),
+            doubt: None,
+        };
+        let Some(origin) = seen.marks.origin else { return odi };
+        if seen.kind != Kind::File {
+            let is_private = |object| !assessment.was_opened(object) && !assessment.was_raised(object);
+            odi.private = assessment.recorded(origin).is_ok_and(is_private);
+            return odi;
+        }
+        match holding(assessment, found, origin) {
+            Ok(Holding { isl, is_private, evidence, .. }) => {
+                Odi { isl: Some(isl), private: is_private, evidence: Some(evidence), ..odi }
+            }
+            Err(doubt) => Odi { doubt: Some(doubt), ..odi },
+        }
+    }
+}
