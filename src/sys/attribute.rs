@@ -5,7 +5,7 @@ use std::os::fd::BorrowedFd;
 
 use rustix::fs::XattrFlags;
 
-use super::file::path_of;
+use super::file::{or_by_path, path_of};
 use super::{Errno, Result};
 
 /// The kernel's limit on a value, and on a list of names.
@@ -23,14 +23,6 @@ fn sized(read: impl Fn(&mut [u8]) -> Result<usize>) -> Result<Vec<u8>> {
             Ok(large)
         }
         Err(error) => Err(error),
-    }
-}
-
-/// The calls on descriptors are quicker, but refuse a handle.
-fn or_by_path<T>(by_descriptor: Result<T>, by_path: impl FnOnce() -> Result<T>) -> Result<T> {
-    match by_descriptor {
-        Err(Errno::BADF) => by_path(),
-        done => done,
     }
 }
 

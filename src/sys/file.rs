@@ -12,6 +12,14 @@ pub fn path_of(fd: impl AsFd) -> String {
     format!("/proc/self/fd/{}", fd.as_fd().as_raw_fd())
 }
 
+/// The calls on descriptors are quicker than those on [`path_of`], but refuse a [`handle`].
+pub fn or_by_path<T>(by_descriptor: Result<T>, by_path: impl FnOnce() -> Result<T>) -> Result<T> {
+    match by_descriptor {
+        Err(Errno::BADF) => by_path(),
+        done => done,
+    }
+}
+
 /// A handle on a directory's entry itself, which opens nothing and follows no link.
 pub fn handle(directory: impl AsFd, name: &[u8]) -> Result<OwnedFd> {
     rustix::fs::openat(directory, name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())

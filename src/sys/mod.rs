@@ -2,9 +2,17 @@
 
 pub mod attribute;
 pub mod file;
+pub mod launch;
+pub mod memory;
 pub mod privilege;
 pub mod probe;
+pub mod raw;
+pub mod seccomp;
+pub mod signal;
+pub mod socket;
 pub mod stat;
+pub mod sticky;
+pub mod trace;
 
 use std::sync::LazyLock;
 
@@ -23,6 +31,10 @@ fn checked(returned: impl Into<i64>) -> Result<i64> {
         -1 => Err(errno(&std::io::Error::last_os_error())),
         value => Ok(value),
     }
+}
+
+fn converted<T>(result: nix::Result<T>) -> Result<T> {
+    result.map_err(|error| Errno::from_raw_os_error(error as i32))
 }
 
 pub fn errno(error: &std::io::Error) -> Errno {

@@ -10,9 +10,9 @@ use crate::sys::{self, Errno, attribute};
 /// A larger file is not hashed, so it has no evidence and keeps its label.
 pub const LARGEST_HASHED: u64 = 4 << 30;
 
-/// Whether an attribute counts as its file's content. Access lists are permissions, as the mode is.
+/// Whether an attribute counts as its file's content. An access list does too: its entries can hold any numbers.
 pub fn counts_as_content(name: &[u8]) -> bool {
-    name.starts_with(b"user.") && !is_ours(name)
+    (name.starts_with(b"user.") || name.starts_with(b"system.")) && !is_ours(name)
 }
 
 /// The content of a regular file that is open for reading. Its offset is left alone.

@@ -118,6 +118,12 @@ impl Tree {
         Ok(Locked(file))
     }
 
+    /// Runs `work` while no thread of this process holds the lock, or can take it.
+    pub fn while_unlocked(&self, work: impl FnOnce()) {
+        let _ours = self.lock.lock();
+        work();
+    }
+
     /// The journal, open for a new session or a new run of an officer's command.
     pub fn journal(&self) -> Result<Journal> {
         Journal::new(self.journal_file()?, Id(sys::random()))

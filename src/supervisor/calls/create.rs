@@ -1,0 +1,124 @@
+//! Creating objects, each with the session's label from its first instant.
+
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, RenameFlags};
+
+use crate::provenance::{Id, Origin};
+use crate::supervisor::call::{Call, DONE, Name, Reply};
+use crate::supervisor::failure::{Checked, require};
+use crate::supervisor::resolve::{Last, Object};
+use crate::sys::stat::Stat;
+use crate::sys::{self, Errno, file};
+use crate::tree::STAGING;
+use crate::tree::marks::{Marks, Spot};
+
+pub fn staging_name() -> Vec<u8> {
+    format!("{STAGING}{:x}", sys::random()).into_bytes()
+}
+
+fn new_marks(call: &Call, directory: &Object) -> Marks {
+    if !directory.zone().lasts() {
+        return Marks::default();
+    }
+    let origin = Origin { id: Id(sys::random()), owner: call.subject().uid };
+    Marks { label: Some(call.subject().label.clone()), origin: Some(origin), ..Marks::default() }
+}
+
+/// Checks that a name is free and that the session may add it. Returns its directory as it stands now.
+pub fn vacancy(call: &Call, last: &Last) -> Checked<Object> {
+    require(last.is_real_name(), Errno::EXIST)?;
+    let directory = call.resolver().again(&last.directory)?;
+    match call.resolver().child(&directory, &last.name) {
+        Ok(_) => Err(Errno::EXIST.into()),
+        Err(failure) if failure.is(Errno::NOENT) => directory.entries_changeable(call.subject()).map(|()| directory),
+        Err(failure) => Err(failure),
+    }
+}
+
+/// `make` creates the object under the name that it is given, and returns a descriptor if it has one.
+pub fn create(
+    call: &Call,
+    last: &Last,
+    make: impl FnOnce(BorrowedFd<'_>, &[u8]) -> sys::Result<Option<OwnedFd>>,
+) -> Checked<Object> {
+    let seal = call.recorder().seal_of(&call.task);
+    let locked = last.directory.zone().lasts().then(|| call.session.tree.lock()).transpose()?;
+    let directory = vacancy(call, last)?;
+    let (fd, name) = (directory.as_fd(), &last.name[..]);
+    // Until it has its label it has its directory's. If that is lower, nobody may see it meanwhile.
+    let staged = (directory.standing.label.as_ref() != Some(&call.subject().label)).then(staging_name);
+    let first_name = staged.as_deref().unwrap_or(name);
+    let made = call.masked(|| make(fd, first_name))?;
+    let labelled = made.map_or_else(|| file::handle(fd, first_name), Ok).and_then(|handle| {
+        let (stat, mut marks) = (Stat::of(&handle)?, new_marks(call, &directory));
+        if directory.zone().lasts() {
+            // A link's target is all the content that it will ever have.
+            marks.seal = seal.filter(|_| stat.is_link());
+            call.resolver().store().write(
+                Spot { fd: handle.as_fd(), stat: &stat, entry: Some((fd, name)) },
+                &Marks::default(),
+                &marks,
+            )?;
+        }
+        if staged.is_some() {
+            rustix::fs::renameat_with(fd, first_name, fd, name, RenameFlags::NOREPLACE)?;
+        }
+        Ok(call.resolver().fresh(&directory, Some(name), handle, stat, marks))
+    });
+    let object = labelled.inspect_err(|_| {
+        let _ = rustix::fs::unlinkat(fd, first_name, AtFlags::empty())
+            .or_else(|_| rustix::fs::unlinkat(fd, first_name, AtFlags::REMOVEDIR));
+    })?;
+    drop(locked);
+    call.recorder().created(&call.task, &object)?;
+    Ok(object)
+}
+
+/// `O_TMPFILE`.
+pub fn unnamed(call: &Call, directory: &Object, flags: OFlags, mode: Mode) -> Checked<Object> {
+    require(directory.stat.is_directory(), Errno::NOTDIR)?;
+    directory.entries_changeable(call.subject())?;
+    let fd = call.masked(|| rustix::fs::openat(directory, c".", flags | OFlags::CLOEXEC, mode))?;
+    let (stat, marks) = (Stat::of(&fd)?, new_marks(call, directory));
+    call.resolver().store().write(Spot { fd: fd.as_fd(), stat: &stat, entry: None }, &Marks::default(), &marks)?;
+    let object = call.resolver().fresh(directory, None, fd, stat, marks);
+    call.recorder().created(&call.task, &object)?;
+    Ok(object)
+}
+
+/// The last name of a path at which something other than a directory is to be made.
+pub fn last_without_slash(call: &Call, name: Name) -> Checked<Last> {
+    let last = call.last(name)?;
+    if last.has_slash {
+        vacancy(call, &last)?;
+        return Err(Errno::NOENT.into());
+    }
+    Ok(last)
+}
+
+pub fn directory(call: &Call, name: Name, mode: i32) -> Checked<Reply> {
+    let mode = Mode::from_raw_mode(mode as u32);
+    create(call, &call.last(name)?, |directory, name| rustix::fs::mkdirat(directory, name, mode).map(|()| None))
+        .and(DONE)
+}
+
+pub fn node(call: &Call, name: Name, mode: i32) -> Checked<Reply> {
+    let kind =
+        if mode as u32 & libc::S_IFMT == 0 { FileType::RegularFile } else { FileType::from_raw_mode(mode as u32) };
+    require(kind != FileType::Directory, Errno::PERM)?;
+    require(!matches!(kind, FileType::Symlink | FileType::Unknown), Errno::INVAL)?;
+    let make = |directory: BorrowedFd<'_>, name: &[u8]| match kind {
+        FileType::CharacterDevice | FileType::BlockDevice => Err(Errno::PERM),
+        _ => rustix::fs::mknodat(directory, name, kind, Mode::from_raw_mode(mode as u32), 0).map(|()| None),
+    };
+    create(call, &last_without_slash(call, name)?, make).and(DONE)
+}
+
+pub fn link(call: &Call, target: u64, name: Name) -> Checked<Reply> {
+    let target = call.path(target)?;
+    require(!target.is_empty(), Errno::NOENT)?;
+    let make =
+        |directory: BorrowedFd<'_>, name: &[u8]| rustix::fs::symlinkat(&target[..], directory, name).map(|()| None);
+    create(call, &last_without_slash(call, name)?, make).and(DONE)
+}

@@ -1,0 +1,85 @@
+//! The calls that only look at an object. The lookup has already refused what the session does not dominate.
+
+use std::os::fd::AsFd;
+
+use rustix::fs::{ResolveFlags, makedev};
+
+use super::permit;
+use crate::supervisor::call::{Call, DONE, Name, Reply};
+use crate::supervisor::failure::{Checked, require};
+use crate::supervisor::resolve::ProcEntry;
+use crate::supervisor::tracer::Sequel;
+use crate::sys::stat::Stat;
+use crate::sys::{Errno, raw};
+
+/// x86-64's `struct stat`.
+fn encode(stat: &Stat) -> [[u8; 8]; 18] {
+    let it = &stat.0;
+    let pair = |low: u32, high: u32| u64::from(low) | u64::from(high) << 32;
+    let [atime, mtime, ctime] =
+        [it.stx_atime, it.stx_mtime, it.stx_ctime].map(|at| [at.tv_sec as u64, at.tv_nsec.into()]);
+    let ids = [stat.device(), it.stx_ino, it.stx_nlink.into(), pair(it.stx_mode.into(), it.stx_uid), it.stx_gid.into()];
+    let sizes = [makedev(it.stx_rdev_major, it.stx_rdev_minor), it.stx_size, it.stx_blksize.into(), it.stx_blocks];
+    let mut fields = ids.into_iter().chain(sizes).chain(atime).chain(mtime).chain(ctime);
+    std::array::from_fn(|_| fields.next().unwrap_or(0).to_ne_bytes())
+}
+
+pub fn stat(call: &Call, name: Name, out: u64) -> Checked<Reply> {
+    call.task.write(out, encode(&call.object(name)?.stat).as_flattened())?;
+    DONE
+}
+
+pub fn fstat(call: &Call) -> Checked<Reply> {
+    require(call.int(0) >= 0, Errno::BADF)?;
+    stat(call, Name::Path { directory: call.int(0), address: 0, flags: libc::AT_EMPTY_PATH }, call.word(1))
+}
+
+pub fn statx(call: &Call, name: Name) -> Checked<Reply> {
+    let object = call.object(name)?;
+    call.task.write(
+        call.word(4),
+        &raw::statx(object.as_fd(), call.int(2) & libc::AT_STATX_SYNC_TYPE, call.int(3) as u32)?,
+    )?;
+    DONE
+}
+
+pub fn statfs(call: &Call) -> Checked<Reply> {
+    call.task.write(call.word(1), &raw::statfs(call.object(call.named(0, 0))?.as_fd())?)?;
+    DONE
+}
+
+pub fn access(call: &Call, name: Name, mode: i32) -> Checked<Reply> {
+    require(mode & !7 == 0, Errno::INVAL)?;
+    let object = call.object(name)?;
+    if mode & (libc::R_OK | libc::W_OK) != 0 {
+        permit::open(call, &object, mode & libc::R_OK != 0, mode & libc::W_OK != 0)?;
+    }
+    raw::access(object.as_fd(), mode)?;
+    DONE
+}
+
+/// `first` is the index of the path among the arguments.
+pub fn readlink(call: &Call, directory: i32, first: usize) -> Checked<Reply> {
+    let room = call.int(first + 2);
+    require(room > 0, Errno::INVAL)?;
+    let path = call.path(call.word(first))?;
+    let link = match &path[..] {
+        [] => call.resolver().admit(call.held(directory)?)?,
+        path => call.find(directory, path, false)?.existing()?,
+    };
+    require(link.stat.is_link(), if path.is_empty() { Errno::NOENT } else { Errno::INVAL })?;
+    link.readable(call.subject())?;
+    ProcEntry::of(&link, &call.session.tasks)?.iter().try_for_each(|entry| entry.readable(&link, &call.task))?;
+    let mut target = call.walk(ResolveFlags::empty()).target(&link)?;
+    target.truncate(room as usize);
+    call.recorder().told(&call.task, &call.session.tasks, &link)?;
+    call.task.write(call.word(first + 1), &target)?;
+    Ok(Reply::Value(target.len() as i64))
+}
+
+pub fn chdir(call: &Call) -> Checked<Reply> {
+    let directory = call.object(call.named(0, 0))?;
+    require(directory.stat.is_directory(), Errno::NOTDIR)?;
+    call.resolver().may_enter(&directory)?;
+    Ok(Reply::Then(Sequel::Directory))
+}

@@ -1,0 +1,64 @@
+//! Whether an object may be opened. `access` asks the same question.
+
+use rustix::fs::FileType;
+
+use crate::policy::Rule;
+use crate::supervisor::call::Call;
+use crate::supervisor::devices::Device;
+use crate::supervisor::failure::Checked;
+use crate::supervisor::resolve::{Object, ProcEntry, Writable, Zone};
+use crate::tree::marks::Marks;
+
+pub fn open(call: &Call, object: &Object, reads: bool, writes: bool) -> Checked<()> {
+    let handed = call.session.handed;
+    if let Some(access) = handed.access(&object.stat).filter(|_| handed.is_callers_choice(object)) {
+        // As `/dev/stdout`, say: the caller's choice holds, but does not grow.
+        if (access.reads || !reads) && (access.writes || !writes) {
+            return Ok(());
+        }
+        if object.zone() != Zone::System {
+            return Err(object.refusal(Rule::System));
+        }
+    }
+    object.readable(call.subject())?;
+    match (object.stat.kind(), object.zone()) {
+        (FileType::CharacterDevice | FileType::BlockDevice, _) => {
+            Device::of(object).map(drop).ok_or_else(|| object.refusal(Rule::Device))
+        }
+        (FileType::Fifo, Zone::System) => Err(object.refusal(Rule::Device)),
+        (_, Zone::Stray) => Err(object.refusal(Rule::System)),
+        (_, Zone::Proc) => match ProcEntry::of(object, &call.session.tasks)? {
+            Some(entry) if !writes || entry.is_writable_by(&call.task) => entry.readable(object, &call.task),
+            Some(_) => Err(object.refusal(Rule::Process)),
+            None if writes => Err(object.refusal(Rule::System)),
+            None => Ok(()),
+        },
+        (FileType::Directory, _) if writes => object.entries_changeable(call.subject()),
+        _ if writes => change(call, object).map(drop),
+        _ => Ok(()),
+    }
+}
+
+/// Checks that an object may be changed.
+pub fn change<'a>(call: &Call, object: &'a Object) -> Checked<Writable<'a>> {
+    let writable = object.writable(call.subject())?;
+    // Under another name, in a lower directory, it would have a lower label.
+    if !object.stat.is_directory()
+        && object.stat.links() > 1
+        && object.marks.label.is_none()
+        && object.zone() == Zone::Tree
+    {
+        let _locked = call.session.tree.lock()?;
+        write_label_down(call, writable)?;
+    }
+    Ok(writable)
+}
+
+/// Gives an object as its own the label that it has from its directory. Hold the tree's lock.
+pub fn write_label_down(call: &Call, object: Writable<'_>) -> Checked<Marks> {
+    let store = call.resolver().store();
+    let old = store.read(object.spot())?;
+    let new = Marks { label: old.label.clone().or_else(|| object.standing.label.clone()), ..old.clone() };
+    store.write(object.spot(), &old, &new)?;
+    Ok(new)
+}

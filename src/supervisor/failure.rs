@@ -1,0 +1,45 @@
+//! The two ways in which a call fails.
+
+use crate::label::Label;
+use crate::policy::Rule;
+use crate::sys::Errno;
+use crate::text::Text;
+
+#[derive(Debug)]
+pub enum Failure {
+    /// What the kernel said, or would have said.
+    Kernel(Errno),
+    /// A rule forbids the call. The program gets `EACCES`, and the journal the reason.
+    Refused(Box<Denial>),
+}
+
+#[derive(Debug)]
+pub struct Denial {
+    pub rule: Rule,
+    /// As the session sees it.
+    pub path: Text,
+    pub label: Option<Label>,
+}
+
+pub type Checked<T> = Result<T, Failure>;
+
+impl Failure {
+    pub fn refused(rule: Rule, path: impl AsRef<[u8]>, label: Option<Label>) -> Failure {
+        Failure::Refused(Box::new(Denial { rule, path: Text::new(path), label }))
+    }
+
+    pub fn is(&self, errno: Errno) -> bool {
+        matches!(self, Failure::Kernel(error) if *error == errno)
+    }
+}
+
+impl From<Errno> for Failure {
+    fn from(error: Errno) -> Failure {
+        Failure::Kernel(error)
+    }
+}
+
+/// Fails as the kernel would, unless `holds`.
+pub fn require(holds: bool, error: Errno) -> Checked<()> {
+    if holds { Ok(()) } else { Err(error.into()) }
+}

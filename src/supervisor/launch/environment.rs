@@ -1,0 +1,39 @@
+//! The variables that name places which are elsewhere, or absent, in a session.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use super::world::World;
+use crate::label::Label;
+use crate::tree::HOME_IN_SESSION;
+
+/// Places that programs write to. If one is in the real home, it moves to the session's.
+const IN_HOME: [&str; 6] =
+    ["XDG_CACHE_HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME", "XDG_STATE_HOME", "CARGO_HOME", "HISTFILE"];
+/// We set these, or they lead to services outside.
+const DROPPED: [&str; 5] = ["HOME", "MLS_LABEL", "XDG_RUNTIME_DIR", "TMUX", "TMUX_TMPDIR"];
+
+pub fn for_session(
+    given: Vec<(OsString, OsString)>,
+    label: &Label,
+    world: &World,
+    home: Option<&Path>,
+) -> Vec<(OsString, OsString)> {
+    let kept = given.into_iter().filter(|(name, _)| !DROPPED.iter().any(|dropped| name == dropped));
+    let moved = kept.map(|(name, value)| {
+        let path = Path::new(&value);
+        let in_home =
+            home.and_then(|home| path.strip_prefix(home).ok()).filter(|_| IN_HOME.iter().any(|it| name == *it));
+        let value = match in_home {
+            _ if name == "PWD" && path.canonicalize().ok().as_ref() != Some(&world.directory) => {
+                world.directory.clone().into()
+            }
+            _ if path.starts_with(&world.tree) => value,
+            Some(rest) => Path::new(HOME_IN_SESSION).join(rest).into(),
+            None if name == "TMPDIR" => "/tmp".into(),
+            None => value,
+        };
+        (name, value)
+    });
+    moved.chain([("HOME".into(), HOME_IN_SESSION.into()), ("MLS_LABEL".into(), label.to_string().into())]).collect()
+}

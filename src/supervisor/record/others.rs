@@ -1,0 +1,127 @@
+//! Other sessions, whose calls we do not see: noticing that one has fed a file, a FIFO or a socket of ours.
+
+use std::io::Write;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use super::graph::{Role, Slot};
+use super::{Books, Recorder};
+use crate::provenance::Event;
+use crate::supervisor::failure::Checked;
+use crate::supervisor::resolve::Object;
+use crate::sys::stat::{Identity, Stat, Time};
+use crate::sys::{self, file};
+use crate::tree::marks::{Marks, Spot};
+
+/// An owned file that is mapped: what another session writes into it arrives with no call of ours.
+pub(super) struct Mapped {
+    identity: Identity,
+    reader: OwnedFd,
+    changed: Time,
+}
+
+/// A FIFO or a datagram socket in the tree. Each session that uses it holds a shared lock on a
+/// file in `.mls/run`, and adds a byte to that file when it comes.
+pub(super) struct Meeting {
+    pub slot: Slot,
+    file: std::fs::File,
+    length: u64,
+    pub is_read: bool,
+    pub is_fed: bool,
+}
+
+impl Books {
+    pub(super) fn watch_mapped(&mut self, slot: Slot, object: &Object) -> sys::Result<()> {
+        if !self.mapped.contains_key(&slot) {
+            let (identity, reader) = (object.stat.identity(), file::inspect(object.as_fd())?);
+            self.mapped.insert(slot, Mapped { identity, reader, changed: 0 });
+        }
+        Ok(())
+    }
+}
+
+impl Recorder {
+    /// Makes a file foreign if another session has written it. Returns whether it is still ours.
+    pub(super) fn check_turn(&self, books: &mut Books, identity: Identity, fd: BorrowedFd<'_>) -> bool {
+        let marks = Stat::of(fd).and_then(|stat| self.tree.store.read(Spot { fd, stat: &stat, entry: None }));
+        let Some(file) = books.files.get(&identity) else { return false };
+        let is_ours = marks.is_ok_and(|marks| marks.turn == file.turn);
+        if !is_ours {
+            books.graph.make_foreign(file.slot);
+        }
+        is_ours
+    }
+
+    /// Call before any result is final, and before a mapping ends.
+    pub(super) fn look_for_other_writers(&self, books: &mut Books) {
+        let mut mapped = std::mem::take(&mut books.mapped);
+        for file in mapped.values_mut() {
+            let stat = Stat::of(&file.reader);
+            if !stat.is_ok_and(|stat| stat.changed() == file.changed) {
+                file.changed = stat.ok().filter(Stat::has_settled).map_or(0, |stat| stat.changed());
+                self.check_turn(books, file.identity, file.reader.as_fd());
+            }
+        }
+        books.mapped = mapped;
+        for meeting in books.meetings.values().filter(|meeting| meeting.is_read) {
+            let has_had_visitor = !meeting.file.metadata().is_ok_and(|file| file.len() == meeting.length);
+            // What was read and never written here came from outside any session.
+            if has_had_visitor || !meeting.is_fed && !books.graph.is_connected(meeting.slot) {
+                books.graph.make_foreign(meeting.slot);
+            }
+        }
+    }
+
+    /// Joins those who use a FIFO or a datagram socket in the tree.
+    pub(super) fn meet<'a>(&self, books: &'a mut Books, object: &Object) -> sys::Result<&'a mut Meeting> {
+        let identity = object.stat.identity();
+        let vacancy = match books.meetings.entry(identity) {
+            std::collections::hash_map::Entry::Occupied(meeting) => return Ok(meeting.into_mut()),
+            std::collections::hash_map::Entry::Vacant(vacancy) => vacancy,
+        };
+        let _locked = self.tree.lock()?;
+        let mut file = self.tree.meeting_file(&format!("channel-{}", identity.inode))?;
+        let is_first = file.try_lock().is_ok();
+        let joined = (if is_first { file.set_len(0) } else { Ok(()) })
+            .and_then(|()| file.lock_shared())
+            .and_then(|()| file.write_all(b"."));
+        let length = joined.and_then(|()| file.metadata()).map_err(|error| sys::errno(&error))?.len();
+        let slot = books.graph.add(Role::Channel);
+        books.graph.holder(slot).is_barred = true;
+        books.graph.make_traceable(slot);
+        if !is_first {
+            books.graph.make_foreign(slot);
+        }
+        Ok(vacancy.insert(Meeting { slot, file, length, is_read: false, is_fed: false }))
+    }
+
+    /// An object that another user's session opens is Public from then on, and can take no seal.
+    pub(super) fn note_stranger(&self, object: &Object) -> Checked<()> {
+        let is_nobodys = object.marks.origin.is_none() && object.stat.uid() == 0;
+        if !self.is_another_users(object) || is_nobodys || !self.books().visited.insert(object.stat.identity()) {
+            return Ok(());
+        }
+        let mut books = self.books();
+        books.record(Event::Opened { object: self.named(object) });
+        books.flush();
+        if object.stat.is_file() && !object.marks.opened {
+            let noted = self.mark_opened(object);
+            if noted.is_err() {
+                books.visited.remove(&object.stat.identity());
+            }
+            return noted;
+        }
+        Ok(())
+    }
+
+    fn mark_opened(&self, object: &Object) -> Checked<()> {
+        let _locked = self.tree.lock()?;
+        let marks = self.tree.store.read(object.spot())?;
+        // Its owner may have sealed it since we looked.
+        Object { marks: marks.clone(), ..object.clone() }.readable(&self.resolver.subject)?;
+        match self.tree.store.write(object.spot(), &marks, &Marks { opened: true, ..marks.clone() }) {
+            // In a personal tree there is no other user's session to keep it from.
+            Err(_) if self.tree.site_group.is_none() => Ok(()),
+            written => Ok(written?),
+        }
+    }
+}

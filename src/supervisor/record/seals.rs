@@ -1,0 +1,143 @@
+//! Seals are enforced as content moves, so unlike the rest of the ODI they are kept up to date on disk.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::atomic::Ordering::SeqCst;
+
+use rustix::fs::OFlags;
+
+use super::files::Phase;
+use super::graph::{Barred, Carry, Edge, Slot};
+use super::transfer::Ends;
+use super::{Books, End, Recorder, Span};
+use crate::policy::{Rule, Seal};
+use crate::supervisor::failure::{Checked, Failure};
+use crate::supervisor::resolve::Object;
+use crate::supervisor::tasks::{Task, Tasks};
+use crate::sys::stat::Stat;
+use crate::sys::{self, Errno};
+use crate::tree::marks::{Marks, Spot};
+
+impl Books {
+    /// Where content leaves the session. Only a seal cares.
+    pub(super) fn way_out(&self) -> Ends {
+        vec![(self.outside, Carry::Late)]
+    }
+}
+
+impl Recorder {
+    /// The seal that this session must carry along. One that dominates a seal needs none.
+    pub(super) fn binding(&self, marks: &Marks) -> Option<Seal> {
+        marks.seal.clone().filter(|seal| !self.resolver.subject.label.dominates(&seal.isl))
+    }
+
+    /// The seal of what a process holds.
+    pub fn seal_of(&self, task: &Task) -> Option<Seal> {
+        self.books().graph.holder(task.process.slot).seal.clone()
+    }
+
+    /// The slot of a file, with the seal that is on disk.
+    pub(super) fn slot_of(&self, books: &mut Books, object: &Object) -> Slot {
+        let slot = books.file(object).slot;
+        if object.zone().is_private() {
+            return slot;
+        }
+        let holder = books.graph.holder(slot);
+        let seal = self.binding(&object.marks);
+        // It was released, or `object` is older than a seal of ours.
+        if holder.seal != seal
+            && let Ok(marks) = self.tree.store.read(object.spot())
+        {
+            holder.seal = self.binding(&marks);
+        }
+        holder.is_barred |= self.is_another_users(object) || object.marks.opened && object.marks.seal.is_none();
+        books.has_met_a_seal |= seal.is_some();
+        slot
+    }
+
+    /// Moves content, and puts on disk the seals that it takes along, before any of it follows.
+    pub(super) fn flow(&self, books: &mut Books, edges: &[Edge], blamed: Option<&Object>) -> Checked<()> {
+        books.graph.flow(edges).and_then(|()| self.store_seals(books)).map_err(|Barred(_)| match blamed {
+            Some(object) => object.refusal(Rule::SealedContent),
+            None => Failure::refused(Rule::SealedContent, "", None),
+        })
+    }
+
+    /// A process that may not write a file for its seal's sake may not empty it either: the shell's
+    /// `>` would lose what it held, for a write that is then refused.
+    pub fn may_empty(&self, task: &Task, object: &Object) -> Checked<()> {
+        let mut books = self.books();
+        let slot = self.slot_of(&mut books, object);
+        let is_stopped = books.graph.holder(slot).is_barred && books.graph.holder(task.process.slot).seal.is_some();
+        if is_stopped { Err(object.refusal(Rule::SealedContent)) } else { Ok(()) }
+    }
+
+    fn store_seals(&self, books: &mut Books) -> Result<(), Barred> {
+        let mut outcome = Ok(());
+        for slot in std::mem::take(&mut books.graph.newly_sealed) {
+            let file =
+                books.unfinished.iter().filter_map(|identity| books.files.get(identity)).find(|file| file.slot == slot);
+            let holder = books.graph.holder(slot);
+            if let (Some(Phase::Written(version)), Some(seal)) = (file.map(|file| &file.phase), &holder.seal)
+                && version.reader.as_ref().is_some_and(|reader| self.store_seal(reader, seal).is_err())
+            {
+                (holder.seal, holder.is_barred) = (None, true);
+                outcome = Err(Barred(slot));
+            }
+        }
+        outcome
+    }
+
+    fn store_seal(&self, file: &OwnedFd, seal: &Seal) -> sys::Result<()> {
+        let _locked = self.tree.lock()?;
+        let spot = Spot { fd: file.as_fd(), stat: &Stat::of(file)?, entry: None };
+        let old = self.tree.store.read(spot)?;
+        if old.opened && old.seal.is_none() {
+            // Another user may hold it open or mapped, and would read on past the seal.
+            return Err(Errno::ACCESS);
+        }
+        let isl = old.seal.as_ref().map_or(seal.isl.clone(), |old| old.isl.join(&seal.isl));
+        self.tree.store.write(spot, &old, &Marks { seal: Some(Seal { isl, owner: seal.owner }), ..old.clone() })
+    }
+
+    /// Another thread can swap any descriptor in after our check. So once the session has met a
+    /// seal, all that a process with threads holds, or is about to, counts as used by that seal.
+    pub(super) fn guard_against_swaps(
+        &self,
+        task: &Task,
+        tasks: &Tasks,
+        new: Option<(&Object, OFlags)>,
+    ) -> Checked<()> {
+        if !task.process.shares_descriptors.load(SeqCst) || !self.books().has_met_a_seal {
+            return Ok(());
+        }
+        let mut held: Vec<_> = new.into_iter().map(|(object, flags)| (object.clone(), flags)).collect();
+        for fd in task.descriptors()? {
+            let flags = rustix::fs::fcntl_getfl(&fd)?;
+            if !flags.contains(OFlags::PATH) {
+                held.push((self.resolver.locate(fd)?, flags));
+            }
+        }
+        let late = |ends: Ends| ends.into_iter().map(|(slot, _)| (slot, Carry::Late)).collect::<Ends>();
+        let open_but_not =
+            |mode| held.iter().filter(move |(_, flags)| *flags & OFlags::ACCMODE != mode).map(|(object, _)| object);
+        for object in open_but_not(OFlags::WRONLY).filter(|object| object.standing.label.is_some()) {
+            let sources = match object.stat.is_file() && object.zone().lasts() {
+                true => vec![(self.slot_of(&mut self.books(), object), Carry::Late)],
+                false => late(self.sources(task, tasks, End::Object(object), Span::Call)?),
+            };
+            self.connect(task, &sources, &Vec::new(), Span::Call, Some(object))?;
+        }
+        if self.seal_of(task).is_some() {
+            for object in open_but_not(OFlags::RDONLY) {
+                self.connect(
+                    task,
+                    &Vec::new(),
+                    &late(self.sinks(task, End::Object(object))?),
+                    Span::Call,
+                    Some(object),
+                )?;
+            }
+        }
+        Ok(())
+    }
+}

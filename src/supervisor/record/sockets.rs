@@ -1,0 +1,194 @@
+//! Sockets. The kernel does not tell who a socket's peer is, so content is followed by address,
+//! and for a pair, by what we saw `socketpair` return.
+
+use std::os::fd::AsFd;
+
+use super::channels::Key;
+use super::graph::{Carry, Role};
+use super::transfer::{Ends, only};
+use super::{Books, Recorder};
+use crate::policy::Rule;
+use crate::provenance::Event;
+use crate::supervisor::failure::Checked;
+use crate::supervisor::resolve::Object;
+use crate::sys::socket;
+use crate::sys::stat::Identity;
+
+/// What we know of a Unix socket of the session's.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Socket {
+    partner: Option<Identity>,
+    /// Whether its peer is not the session's.
+    is_foreign: bool,
+    /// For datagrams, the socket files in the tree that it is bound to and connected to.
+    bound_to: Option<Identity>,
+    connected_to: Option<Identity>,
+}
+
+/// Where a datagram is sent: the address as it was given, and the socket file, if it is a path.
+pub(super) type Destination<'a> = Option<(&'a [u8], Option<&'a Object>)>;
+
+/// What tells addresses apart: a Unix name, or a port. None for a socket that has no address.
+fn name(family: i32, address: &[u8]) -> Option<Vec<u8>> {
+    match address.get(2..)? {
+        [] => None,
+        abstract_name @ [0, ..] if family == libc::AF_UNIX => Some(abstract_name.to_vec()),
+        path if family == libc::AF_UNIX => path.split(|&byte| byte == 0).next().map(<[u8]>::to_vec),
+        [0, 0, ..] => None,
+        port => Some([b"\0port", port.get(..2)?].concat()),
+    }
+}
+
+/// Where content goes that was sent before its socket had a peer. Every port reads it.
+fn any_port() -> Key {
+    Key::To(Vec::new())
+}
+
+impl Books {
+    fn socket(&mut self, identity: Identity) -> &mut Socket {
+        self.channels.may_vanish(identity);
+        self.channels.sockets.entry(identity).or_default()
+    }
+
+    fn ends(&mut self, keys: impl IntoIterator<Item = Option<Key>>) -> Ends {
+        keys.into_iter().flatten().map(|key| (self.channel(key), Carry::All)).collect()
+    }
+
+    fn network(&mut self) -> Ends {
+        only(*self.network.get_or_insert_with(|| {
+            let node = self.graph.add(Role::Source);
+            self.graph.events.push(Event::Network { node });
+            node
+        }))
+    }
+}
+
+impl Recorder {
+    pub fn paired(&self, one: Identity, other: Identity) {
+        let mut books = self.books();
+        // If either is known, another thread has swapped the descriptors, and the new pair counts as foreign.
+        if ![one, other].iter().any(|socket| books.channels.sockets.contains_key(socket)) {
+            books.socket(one).partner = Some(other);
+            books.socket(other).partner = Some(one);
+        }
+    }
+
+    pub fn bound(&self, socket: &Object, address: &[u8], file: &Object) -> Checked<()> {
+        let mut books = self.books();
+        books.channels.bound.insert(file.stat.identity(), name(libc::AF_UNIX, address).unwrap_or_default());
+        if file.zone().lasts() && socket::kind(socket.as_fd())? == libc::SOCK_DGRAM {
+            self.meet(&mut books, file)?;
+            books.socket(socket.stat.identity()).bound_to = Some(file.stat.identity());
+        }
+        Ok(())
+    }
+
+    /// Call before a Unix socket connects. `file` is none for an abstract address.
+    pub fn connecting(&self, socket: &Object, file: Option<&Object>) -> Checked<()> {
+        let mut books = self.books();
+        books.socket(socket.stat.identity());
+        let Some(file) = file.filter(|file| file.zone().lasts()) else { return Ok(()) };
+        if socket::kind(socket.as_fd())? == libc::SOCK_DGRAM {
+            self.meet(&mut books, file)?.is_fed = true;
+            books.socket(socket.stat.identity()).connected_to = Some(file.stat.identity());
+        } else if !books.channels.bound.contains_key(&file.stat.identity()) {
+            books.socket(socket.stat.identity()).is_foreign = true;
+        }
+        Ok(())
+    }
+
+    /// What is known of a Unix socket. None if its peer is not the session's.
+    fn local(&self, object: &Object) -> Checked<Option<Socket>> {
+        if let Some(known) = self.books().channels.sockets.get(&object.stat.identity()) {
+            return Ok(Some(*known).filter(|known| !known.is_foreign));
+        }
+        // We make the session's connections, so one that it accepted from itself names us.
+        let is_local = match socket::kind(object.as_fd())? {
+            libc::SOCK_DGRAM => socket::network(object.as_fd())? == self.own_network,
+            _ => socket::peer_process(object.as_fd())? == std::process::id() as i32,
+        };
+        Ok(is_local.then(Socket::default))
+    }
+
+    pub(super) fn socket_sources(&self, object: &Object) -> Checked<Ends> {
+        let (fd, identity) = (object.as_fd(), object.stat.identity());
+        if self.handed.access(&object.stat).is_some() {
+            return Ok(self.callers_end(object, false));
+        }
+        let family = socket::family(fd)?;
+        let own = name(family, &socket::own_address(fd)?);
+        match family {
+            libc::AF_NETLINK => Ok(Vec::new()),
+            libc::AF_UNIX => {
+                let Some(known) = self.local(object)? else { return Ok(only(self.books().unknown())) };
+                let peer = socket::peer_address(fd).ok().and_then(|address| name(family, &address));
+                let mut books = self.books();
+                let mut ends =
+                    books.ends([known.partner.map(|_| Key::Inode(identity)), own.map(Key::To), peer.map(Key::From)]);
+                if let Some(meeting) = known.bound_to.and_then(|file| books.meetings.get_mut(&file)) {
+                    meeting.is_read = true;
+                    ends.push((meeting.slot, Carry::All));
+                }
+                Ok(ends)
+            }
+            _ if socket::network(fd)? != self.own_network => Ok(self.books().network()),
+            _ if own.is_none() => Ok(only(self.books().unknown())),
+            _ => Ok(self.books().ends([own.map(Key::To), Some(any_port())])),
+        }
+    }
+
+    pub(super) fn socket_sinks(&self, object: &Object, destination: Destination<'_>) -> Checked<Ends> {
+        let (fd, family) = (object.as_fd(), socket::family(object.as_fd())?);
+        let peer = || socket::peer_address(fd).ok().and_then(|address| name(family, &address));
+        let addressed = destination.and_then(|(address, _)| name(family, address));
+        match (family, destination) {
+            (libc::AF_NETLINK, _) => Ok(Vec::new()),
+            (libc::AF_UNIX, Some((_, Some(file)))) => {
+                let mut books = self.books();
+                let bound = books.channels.bound.get(&file.stat.identity()).cloned();
+                let mut ends = books.ends([bound.map(Key::To)]);
+                if file.zone().lasts() {
+                    let meeting = self.meet(&mut books, file)?;
+                    meeting.is_fed = true;
+                    ends.push((meeting.slot, Carry::All));
+                }
+                Ok(ends)
+            }
+            (libc::AF_UNIX, None) if self.handed.access(&object.stat).is_some() => Ok(Vec::new()),
+            (libc::AF_UNIX, _) => {
+                let Some(known) = self.local(object)? else { return Ok(self.books().way_out()) };
+                let by_name = match addressed.or_else(peer) {
+                    Some(peer) => Some(Key::To(peer)),
+                    None => name(family, &socket::own_address(fd)?).map(Key::From),
+                };
+                let mut books = self.books();
+                known.partner.into_iter().for_each(|partner| books.channels.may_vanish(partner));
+                let mut ends = books.ends([known.partner.map(Key::Inode), by_name]);
+                ends.extend(
+                    known.connected_to.and_then(|file| books.meetings.get(&file)).map(|it| (it.slot, Carry::All)),
+                );
+                Ok(ends)
+            }
+            _ if socket::network(fd)? != self.own_network => Ok(self.books().way_out()),
+            // A stream ignores the address that it is given.
+            _ => Ok(match (addressed, peer()) {
+                (None, None) => self.books().ends([Some(any_port())]),
+                (addressed, peer) => self.books().ends([addressed.map(Key::To), peer.map(Key::To)]),
+            }),
+        }
+    }
+
+    /// Call before a descriptor is sent through a socket. It may not leave the session, where we
+    /// could follow neither what it carries nor its seals.
+    pub fn passing(&self, socket: &Object, destination: Destination<'_>, passed: Identity) -> Checked<()> {
+        let sinks = self.socket_sinks(socket, destination)?;
+        let mut books = self.books();
+        if self.handed.access(&socket.stat).is_some()
+            || sinks.iter().any(|(slot, _)| books.graph.holder(*slot).is_barred)
+        {
+            return Err(socket.refusal(Rule::Process));
+        }
+        books.channels.passed.insert(passed);
+        Ok(())
+    }
+}

@@ -1,0 +1,180 @@
+//! From a descriptor to the object behind it. An unlabelled file has its directory's label, which
+//! a descriptor does not tell, so we remember where each file was opened.
+
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::{Arc, Weak};
+
+use rustc_hash::FxHashMap;
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, ResolveFlags};
+
+use super::directory::Directory;
+use super::object::Handle;
+use super::{Object, Resolver, Standing, Zone};
+use crate::policy::Rule;
+use crate::supervisor::tasks::Task;
+use crate::sys::stat::{Identity, Stat, Time};
+use crate::sys::{self, Errno, file};
+use crate::tree::is_reserved;
+use crate::tree::marks::Marks;
+
+/// How many opened files are remembered, at the least. One that is not is found again by its path.
+const REMEMBERED: usize = 8192;
+
+/// The kernel's own file systems, by device. Nothing on them has a name.
+pub struct Nameless {
+    pub pipes: u64,
+    pub memory: u64,
+    /// Counters, timers, epoll and the like.
+    pub events: u64,
+}
+
+impl Nameless {
+    pub(super) fn learn() -> sys::Result<Nameless> {
+        let device = |fd: OwnedFd| Stat::of(fd).map(|stat| stat.device());
+        Ok(Nameless {
+            pipes: device(rustix::pipe::pipe()?.0)?,
+            memory: device(rustix::fs::memfd_create("", rustix::fs::MemfdFlags::CLOEXEC)?)?,
+            events: device(rustix::event::eventfd(0, rustix::event::EventfdFlags::CLOEXEC)?)?,
+        })
+    }
+
+    fn holds(&self, fd: BorrowedFd<'_>, stat: &Stat) -> bool {
+        const SOCKETS: i64 = 0x534f_434b;
+        [self.pipes, self.memory, self.events].contains(&stat.device())
+            || stat.kind() == FileType::Unknown
+            || stat.kind() == FileType::Socket && rustix::fs::fstatfs(fd).is_ok_and(|system| system.f_type == SOCKETS)
+    }
+}
+
+#[derive(Clone)]
+struct Sighting {
+    /// The change time at which `marks` held, if a later change is sure to move it.
+    changed: Option<Time>,
+    marks: Marks,
+    standing: Standing,
+    directory: Weak<Directory>,
+}
+
+/// The files opened lately, and those before them.
+#[derive(Default)]
+pub struct Opened([FxHashMap<Identity, Sighting>; 2]);
+
+impl Resolver {
+    /// Call when the session gets a descriptor of an object.
+    pub fn note_opened(&self, object: &Object) {
+        if object.stat.is_directory() || object.standing.closed.is_some() || self.store_for(&object.stat).is_none() {
+            return;
+        }
+        let sighting = Sighting {
+            changed: object.is_settled.then(|| object.stat.changed()),
+            marks: object.marks.clone(),
+            standing: object.standing.clone(),
+            directory: object.entry.as_ref().map_or_else(Weak::new, |(directory, _)| Arc::downgrade(directory)),
+        };
+        let [recent, older] = &mut self.opened.lock().0;
+        if recent.len() >= REMEMBERED {
+            *older = std::mem::take(recent);
+        }
+        recent.insert(object.stat.identity(), sighting);
+    }
+
+    pub fn current_directory(&self, task: &Task) -> sys::Result<Object> {
+        let stat = Stat::at(task.directory()?, c"cwd", AtFlags::empty())?;
+        match self.directories.get(&stat) {
+            Some(directory) => self.directory(directory, stat),
+            None => self.locate(task.linked("cwd")?),
+        }
+    }
+
+    /// The object behind a descriptor, whatever its label.
+    pub fn locate(&self, fd: OwnedFd) -> sys::Result<Object> {
+        let stat = Stat::of(&fd)?;
+        if !stat.is_directory() {
+            return self.locate_leaf(Arc::new(fd), stat, self.directories.root.as_fd());
+        }
+        self.locate_directory(fd.as_fd(), stat)
+    }
+
+    pub fn locate_directory(&self, fd: BorrowedFd<'_>, stat: Stat) -> sys::Result<Object> {
+        let directory = match self.directories.get(&stat) {
+            Some(directory) => directory,
+            None => self.directories.adopt(file::reopen(fd, OFlags::PATH)?, &stat)?,
+        };
+        self.directory(directory, stat)
+    }
+
+    /// As [`Resolver::locate`], for a descriptor that was opened on the host.
+    pub fn locate_handed(&self, fd: OwnedFd) -> sys::Result<Object> {
+        let stat = Stat::of(&fd)?;
+        if stat.is_directory() {
+            return self.locate_directory(fd.as_fd(), stat);
+        }
+        self.locate_leaf(Arc::new(fd), stat, file::handle(rustix::fs::CWD, b"/")?.as_fd())
+    }
+
+    fn locate_leaf(&self, fd: Arc<OwnedFd>, stat: Stat, root: BorrowedFd<'_>) -> sys::Result<Object> {
+        let plain = |standing, marks, is_settled| Object {
+            handle: Handle::Other(fd.clone()),
+            stat,
+            marks,
+            standing,
+            entry: None,
+            is_settled,
+        };
+        let zone = self.devices.get(&stat.device()).copied();
+        if let Some(zone) = zone.or_else(|| self.nameless.holds(fd.as_fd(), &stat).then_some(Zone::Anonymous)) {
+            let label = zone.is_private().then(|| self.subject.label.clone());
+            return Ok(plain(Standing::new(zone, label), Marks::default(), false));
+        }
+        let sighting = self.opened.lock().0.iter().find_map(|files| files.get(&stat.identity())).cloned();
+        if let Some(Sighting { changed, marks, standing, directory }) = &sighting {
+            let is_unchanged = *changed == Some(stat.changed()) || stat.kind() == FileType::CharacterDevice;
+            if is_unchanged && (stat.is_file() && marks.label.is_some() || standing.zone == Zone::System) {
+                return Ok(plain(standing.clone(), marks.clone(), true));
+            }
+            // Its directory's label may have changed, and that moves only the directory's time.
+            if let Some(directory) = directory.upgrade().filter(|_| is_unchanged && stat.is_file()) {
+                let above = self.directory(directory.clone(), Stat::of(&directory)?)?;
+                return Ok(plain(above.standing.of_entry(&Ok(marks.clone())), marks.clone(), true));
+            }
+        }
+        let remembered = sighting.map(|sighting| sighting.standing);
+        let by_own_marks =
+            self.leaf(remembered.as_ref().unwrap_or(&Standing::new(Zone::Stray, None)), fd.clone(), stat, None);
+        if remembered.is_some() && by_own_marks.marks.label.is_some() {
+            return Ok(by_own_marks);
+        }
+        let Ok((parent, name)) = self.directory_of(fd.as_fd(), &stat, root) else { return Ok(by_own_marks) };
+        let Handle::Directory(directory) = &parent.handle else { return Err(Errno::NOTDIR) };
+        let mut object = self.leaf(&parent.standing, fd, stat, Some((directory, &name)));
+        object.entry = Some((directory.clone(), name));
+        self.note_opened(&object);
+        Ok(object)
+    }
+
+    /// The directory in which the kernel says that an open file is, if it really is there.
+    fn directory_of(&self, fd: BorrowedFd<'_>, stat: &Stat, root: BorrowedFd<'_>) -> sys::Result<(Object, Box<[u8]>)> {
+        let path = file::name_of(fd)?;
+        let (above, name) = path.split_at(path.iter().rposition(|&byte| byte == b'/').ok_or(Errno::NOENT)? + 1);
+        let (flags, how) = (OFlags::PATH | OFlags::CLOEXEC, ResolveFlags::IN_ROOT | ResolveFlags::NO_SYMLINKS);
+        let handle = sys::privilege::overriding(|| {
+            let handle = rustix::fs::openat2(root, above, flags, Mode::empty(), how)?;
+            if Stat::entry(handle.as_fd(), name)?.identity() == stat.identity() {
+                Ok(handle)
+            } else {
+                Err(Errno::NOENT)
+            }
+        })?;
+        let mut parent = self.locate(handle)?;
+        if path.split(|&byte| byte == b'/').any(is_reserved) {
+            parent.standing = Standing::closed(Rule::State);
+        }
+        Ok((parent, name.into()))
+    }
+
+    /// A handle on what is at an absolute path without links, for our own use.
+    pub fn handle_at(&self, path: &[u8]) -> sys::Result<OwnedFd> {
+        let how = ResolveFlags::IN_ROOT | ResolveFlags::NO_SYMLINKS;
+        rustix::fs::openat2(&self.directories.root, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), how)
+    }
+}

@@ -1,0 +1,277 @@
+//! Finding objects, by path or by descriptor, and learning where they stand.
+
+mod directory;
+mod locate;
+mod object;
+mod proc;
+mod walk;
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use super::failure::{Checked, Failure};
+use crate::policy::{Rule, Subject};
+use crate::sys::stat::{Identity, Stat};
+use crate::sys::{self, Errno, file};
+use crate::tree::marks::{Marks, Spot, Store};
+use crate::tree::{Tree, is_reserved};
+use directory::{Directories, Directory};
+pub use locate::Nameless;
+use object::Handle;
+pub use object::{Object, Standing, Writable, Zone};
+pub use proc::ProcEntry;
+pub use walk::{Found, Last, Walk};
+
+/// No tree is this deep. A directory that is moved while we climb could make it seem so.
+const DEEPEST: usize = 1 << 16;
+
+pub struct Resolver {
+    pub subject: Subject,
+    tree: &'static Tree,
+    /// Directories that inherit nothing from above: the tree, the home, and the session's own mounts.
+    anchors: FxHashMap<Identity, Standing>,
+    /// The tree's ancestors. A session passes through them whatever they are.
+    on_the_way: Vec<Identity>,
+    /// The zones that are whole file systems, by device.
+    devices: FxHashMap<u64, Zone>,
+    pub nameless: Nameless,
+    directories: Directories,
+    opened: Mutex<locate::Opened>,
+}
+
+impl Resolver {
+    /// `anchors` are handles on directories, each with its zone.
+    pub fn new(
+        tree: &'static Tree,
+        subject: Subject,
+        root: OwnedFd,
+        anchors: &[(OwnedFd, Zone)],
+    ) -> sys::Result<Resolver> {
+        let directories = Directories::new(root)?;
+        let mut resolver = Resolver {
+            subject,
+            tree,
+            anchors: FxHashMap::default(),
+            on_the_way: Vec::new(),
+            devices: FxHashMap::default(),
+            nameless: Nameless::learn()?,
+            directories,
+            opened: Mutex::default(),
+        };
+        for (handle, zone) in anchors {
+            let stat = Stat::of(handle)?;
+            let standing = match zone {
+                // Mounted into the session's /tmp, it still stands as it does on the host.
+                Zone::System => resolver.locate(rustix::io::fcntl_dupfd_cloexec(handle, 0)?)?.standing,
+                Zone::Tree => Standing::new(*zone, Some(Default::default())),
+                Zone::Proc => Standing::new(*zone, None),
+                _ => Standing::new(*zone, Some(resolver.subject.label.clone())),
+            };
+            if zone.is_private() || *zone == Zone::Proc {
+                resolver.devices.insert(stat.device(), *zone);
+            }
+            resolver.anchors.entry(stat.identity()).or_insert(standing);
+        }
+        for ancestor in tree.path.ancestors().skip(1) {
+            let stat =
+                sys::privilege::privileged(|| Stat::at(rustix::fs::CWD, ancestor, rustix::fs::AtFlags::empty()))?;
+            resolver.on_the_way.push(stat.identity());
+        }
+        Ok(resolver)
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.tree.store
+    }
+
+    /// The store, unless the object is on a file system of the session's own, which has no marks.
+    fn store_for(&self, stat: &Stat) -> Option<&Store> {
+        (!self.devices.contains_key(&stat.device())).then_some(self.store())
+    }
+
+    /// What an entry on `device` inherits from its directory.
+    fn inherited(&self, above: &Standing, device: u64) -> Standing {
+        let is_mounted_in =
+            (above.zone.is_private() || above.zone == Zone::Proc) && !self.devices.contains_key(&device);
+        if is_mounted_in { Standing::new(Zone::System, None) } else { above.clone() }
+    }
+
+    /// `above` is how its parent stands, and `stat` was taken just now.
+    fn directory_in(&self, above: &Standing, directory: Arc<Directory>, stat: Stat) -> Object {
+        let facts = directory.facts(&stat, self.store_for(&stat));
+        let mut standing = match self.anchors.get(&stat.identity()) {
+            Some(anchor) => anchor.of_entry(&facts.marks),
+            None => self.inherited(above, stat.device()).of_entry(&facts.marks),
+        };
+        standing.is_other_tree =
+            facts.is_tree && !self.anchors.get(&stat.identity()).is_some_and(|it| it.zone == Zone::Tree);
+        if directory.file_system == libc::PROC_SUPER_MAGIC as u32 && !self.devices.contains_key(&stat.device()) {
+            // Any other /proc shows the host's processes, and would take us for the caller.
+            standing.closed = Some(Rule::Process);
+        }
+        Object {
+            handle: Handle::Directory(directory),
+            stat,
+            marks: facts.marks.unwrap_or_default(),
+            standing,
+            entry: None,
+            is_settled: false,
+        }
+    }
+
+    /// A directory that was not reached from its parent: climbs until it knows all that it inherits.
+    fn directory(&self, directory: Arc<Directory>, stat: Stat) -> sys::Result<Object> {
+        let mut below = Vec::new();
+        let mut top = (directory, stat);
+        while !self.anchors.contains_key(&top.1.identity()) && !Arc::ptr_eq(&top.0, &self.directories.root) {
+            let parent = self.directories.parent_of(&top.0, &top.1)?;
+            if (parent.1.mount(), parent.1.identity()) == (top.1.mount(), top.1.identity()) {
+                break;
+            }
+            below.push(std::mem::replace(&mut top, parent));
+            if below.len() > DEEPEST {
+                return Err(Errno::LOOP);
+            }
+        }
+        let top = self.directory_in(&Standing::new(Zone::System, None), top.0, top.1);
+        Ok(below.into_iter().rfold(top, |above, (directory, stat)| self.directory_in(&above.standing, directory, stat)))
+    }
+
+    pub fn root(&self) -> sys::Result<Object> {
+        self.directory(self.directories.root.clone(), Stat::of(&self.directories.root)?)
+    }
+
+    fn parent(&self, directory: &Object) -> sys::Result<Object> {
+        let Handle::Directory(handle) = &directory.handle else { return Err(Errno::NOTDIR) };
+        if Arc::ptr_eq(handle, &self.directories.root) {
+            return Ok(directory.clone());
+        }
+        self.directories.parent_of(handle, &directory.stat).and_then(|(parent, stat)| self.directory(parent, stat))
+    }
+
+    /// The directory as it stands now.
+    pub fn again(&self, directory: &Object) -> sys::Result<Object> {
+        let Handle::Directory(handle) = &directory.handle else { return Err(Errno::NOTDIR) };
+        self.directory(handle.clone(), Stat::of(handle)?)
+    }
+
+    /// The marks of anything but a directory.
+    fn marks_of(&self, zone: Zone, spot: Spot<'_>) -> sys::Result<Marks> {
+        // The sidecar knows only the tree and its homes.
+        let can_have = zone.lasts() || spot.stat.is_file() || self.tree.site_group.is_some();
+        self.store_for(spot.stat).filter(|_| can_have).map_or(Ok(Marks::default()), |store| store.read(spot))
+    }
+
+    /// An entry of a directory, whatever its label. `name` is neither `.` nor `..`.
+    fn entry(&self, parent: &Object, name: &[u8]) -> sys::Result<Object> {
+        let Handle::Directory(directory) = &parent.handle else { return Err(Errno::NOTDIR) };
+        let mut object = match directory.neighbour(&parent.stat, name) {
+            Some(child) => Stat::of(&child).map(|stat| self.directory_in(&parent.standing, child, stat))?,
+            None => {
+                let handle = file::handle(directory, name)?;
+                let stat = Stat::of(&handle)?;
+                if stat.is_directory() {
+                    let child = self.directories.adopt(handle, &stat)?;
+                    directory.remember(&parent.stat, name, &child);
+                    self.directory_in(&parent.standing, child, stat)
+                } else {
+                    self.leaf(&parent.standing, Arc::new(handle), stat, Some((directory, name)))
+                }
+            }
+        };
+        object.entry = Some((directory.clone(), name.into()));
+        Ok(object)
+    }
+
+    /// Anything but a directory, in a directory that stands as `above`.
+    fn leaf(&self, above: &Standing, fd: Arc<OwnedFd>, stat: Stat, entry: Option<(&Arc<Directory>, &[u8])>) -> Object {
+        let above = self.inherited(above, stat.device());
+        let spot =
+            Spot { fd: fd.as_fd(), stat: &stat, entry: entry.map(|(directory, name)| (directory.as_fd(), name)) };
+        let is_settled = stat.has_settled();
+        let marks = self.marks_of(above.zone, spot);
+        Object {
+            standing: above.of_entry(&marks),
+            marks: marks.unwrap_or_default(),
+            handle: Handle::Other(fd),
+            stat,
+            entry: None,
+            is_settled,
+        }
+    }
+
+    /// An entry that the session may see, in a directory that it may search. Nothing else gets out of a lookup.
+    pub fn child(&self, parent: &Object, name: &[u8]) -> Checked<Object> {
+        let leads_to_tree = |object: &Object| {
+            let identity = object.stat.identity();
+            self.on_the_way.contains(&identity) || self.anchors.get(&identity).is_some_and(|it| it.zone == Zone::Tree)
+        };
+        if let Err(rule) = parent.standing.enterable_by(&self.subject) {
+            let passage = self.entry(parent, name).ok().filter(leads_to_tree).ok_or_else(|| parent.refusal(rule))?;
+            return self.admit(passage);
+        }
+        if is_reserved(name) {
+            return Err(Failure::refused(Rule::State, parent.path_of(name), None));
+        }
+        self.admit(self.entry(parent, name)?)
+    }
+
+    /// Lets through what the session may see, and the directories on the way to the tree.
+    pub fn admit(&self, object: Object) -> Checked<Object> {
+        if object.standing.readable_by(&self.subject).is_err() && !self.on_the_way.contains(&object.stat.identity()) {
+            object.visible(&self.subject)?;
+        }
+        Ok(object)
+    }
+
+    /// Whether a directory may be a process's current one.
+    pub fn may_enter(&self, directory: &Object) -> Checked<()> {
+        if self.on_the_way.contains(&directory.stat.identity()) { Ok(()) } else { directory.readable(&self.subject) }
+    }
+
+    /// The directory in which an object was found, and its name there.
+    pub fn directory_with(&self, object: &Object) -> sys::Result<(Object, Vec<u8>)> {
+        let (directory, name) = object.entry.as_ref().ok_or(Errno::NOENT)?;
+        Ok((self.directory(directory.clone(), Stat::of(directory)?)?, name.to_vec()))
+    }
+
+    /// An object that we have just made in `parent`, and marked.
+    pub fn fresh(&self, parent: &Object, name: Option<&[u8]>, fd: OwnedFd, stat: Stat, marks: Marks) -> Object {
+        let entry = match &parent.handle {
+            Handle::Directory(directory) => name.map(|name| (directory.clone(), name.into())),
+            Handle::Other(_) => None,
+        };
+        let standing = parent.standing.of_entry(&Ok(marks.clone()));
+        let object = Object { handle: Handle::Other(Arc::new(fd)), stat, marks, standing, entry, is_settled: false };
+        self.note_opened(&object);
+        object
+    }
+
+    /// Whether a listing of `parent` shows this entry. It is `ENOENT` if the entry has gone.
+    pub fn shows(&self, parent: &Object, name: &[u8]) -> sys::Result<bool> {
+        if is_reserved(name) {
+            return Ok(false);
+        }
+        if name == b"." || name == b".." || self.devices.contains_key(&parent.stat.device()) {
+            return Ok(true);
+        }
+        let Handle::Directory(directory) = &parent.handle else { return Err(Errno::NOTDIR) };
+        // A directory may be listed without being searched.
+        let handle = match sys::privilege::overriding(|| file::handle(directory, name)) {
+            Err(Errno::ACCESS) => return Ok(parent.zone() == Zone::System),
+            handle => handle?,
+        };
+        let stat = Stat::of(&handle)?;
+        let spot = Spot { fd: handle.as_fd(), stat: &stat, entry: Some((directory.as_fd(), name)) };
+        let marks = if stat.is_directory() { self.store().read(spot) } else { self.marks_of(parent.zone(), spot) };
+        Ok(parent.standing.of_entry(&marks).readable_by(&self.subject).is_ok())
+    }
+
+    /// Call when an object has been removed or replaced.
+    pub fn forget(&self, object: &Object) {
+        self.directories.forget(&object.stat);
+    }
+}

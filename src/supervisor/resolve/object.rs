@@ -1,0 +1,215 @@
+//! An object that has been found, where it stands, and what the session may do with it.
+
+use std::ops::Deref;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+
+use super::directory::Directory;
+use crate::label::Label;
+use crate::policy::{Rule, Sharing, Subject};
+use crate::supervisor::failure::{Checked, Failure};
+use crate::sys::stat::Stat;
+use crate::sys::{self, file};
+use crate::tree::marks::{Marks, Spot};
+
+/// The part of the session's world that an object is in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Zone {
+    Tree,
+    /// The user's lasting home at this label.
+    Home,
+    /// The session's own `/tmp`, `/var/tmp` and `/dev/shm`.
+    Scratch,
+    /// The session's own `/dev/pts`.
+    Terminals,
+    /// The session's own `/proc`.
+    Proc,
+    /// In no directory: a pipe, a socket, a memory file and the like.
+    Anonymous,
+    System,
+    /// An open file that we cannot find a directory for. Its descriptor works, and grants nothing more.
+    Stray,
+}
+
+impl Zone {
+    /// Whether objects here outlive the session, and so carry their marks on disk.
+    pub fn lasts(self) -> bool {
+        matches!(self, Zone::Tree | Zone::Home)
+    }
+
+    /// Whether all that is here is the session's own, at its label.
+    pub fn is_private(self) -> bool {
+        matches!(self, Zone::Scratch | Zone::Terminals | Zone::Anonymous)
+    }
+}
+
+/// What an object's own marks and its directories make of it.
+#[derive(Clone, Debug)]
+pub struct Standing {
+    pub zone: Zone,
+    /// None for the unlabelled system.
+    pub label: Option<Label>,
+    pub sharing: Sharing,
+    /// Why no session may touch it, if so.
+    pub closed: Option<Rule>,
+    /// Whether it is the root of another tree, which can be seen but not entered.
+    pub is_other_tree: bool,
+}
+
+impl Standing {
+    pub fn new(zone: Zone, label: Option<Label>) -> Standing {
+        Standing { zone, label, sharing: Sharing::Shared, closed: None, is_other_tree: false }
+    }
+
+    pub fn closed(rule: Rule) -> Standing {
+        Standing { closed: Some(rule), ..Standing::new(Zone::System, None) }
+    }
+
+    /// The standing of an object with these marks, in a directory that stands as `self`.
+    pub fn of_entry(&self, marks: &sys::Result<Marks>) -> Standing {
+        let mut standing = Standing { is_other_tree: false, ..self.clone() };
+        if self.is_other_tree {
+            standing.closed = Some(Rule::OtherTree);
+        }
+        match marks {
+            Ok(marks) => {
+                standing.label = marks.label.clone().or(standing.label);
+                standing.sharing = marks.sharing.unwrap_or(standing.sharing);
+            }
+            Err(_) => standing.closed = standing.closed.or(Some(Rule::BrokenLabel)),
+        }
+        standing
+    }
+
+    pub fn readable_by(&self, subject: &Subject) -> Result<(), Rule> {
+        self.closed.map_or(Ok(()), Err)?;
+        self.label.as_ref().map_or(Ok(()), |label| subject.may_read(label))
+    }
+
+    /// Whether the session may look at what is in it.
+    pub fn enterable_by(&self, subject: &Subject) -> Result<(), Rule> {
+        self.readable_by(subject)?;
+        if self.is_other_tree { Err(Rule::OtherTree) } else { Ok(()) }
+    }
+
+    /// The label that decides about changes. Outside the tree and the session's own world, none does.
+    fn label_for_change(&self, subject: &Subject) -> Result<&Label, Rule> {
+        self.enterable_by(subject)?;
+        self.label.as_ref().filter(|_| self.zone.lasts() || self.zone.is_private()).ok_or(Rule::System)
+    }
+
+    pub fn writable_by(&self, subject: &Subject) -> Result<(), Rule> {
+        subject.may_write(self.label_for_change(subject)?)
+    }
+
+    pub fn entries_changeable_by(&self, subject: &Subject) -> Result<(), Rule> {
+        subject.may_change_entries(self.label_for_change(subject)?, self.sharing)
+    }
+}
+
+#[derive(Clone)]
+pub enum Handle {
+    Directory(Arc<Directory>),
+    Other(Arc<OwnedFd>),
+}
+
+/// Decisions are made on this, and calls are made on its descriptor. No name is looked up twice.
+#[derive(Clone)]
+pub struct Object {
+    pub handle: Handle,
+    pub stat: Stat,
+    pub marks: Marks,
+    pub standing: Standing,
+    /// The directory in which it was found, and its name there.
+    pub entry: Option<(Arc<Directory>, Box<[u8]>)>,
+    /// Whether any change since its marks were read is sure to show in its change time.
+    pub is_settled: bool,
+}
+
+impl AsFd for Object {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        match &self.handle {
+            Handle::Directory(directory) => directory.as_fd(),
+            Handle::Other(fd) => fd.as_fd(),
+        }
+    }
+}
+
+/// An object that the session may change. Only [`Object::writable`] makes one.
+#[derive(Clone, Copy)]
+pub struct Writable<'a>(&'a Object);
+
+impl Deref for Writable<'_> {
+    type Target = Object;
+
+    fn deref(&self) -> &Object {
+        self.0
+    }
+}
+
+impl AsFd for Writable<'_> {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+impl Object {
+    pub fn zone(&self) -> Zone {
+        self.standing.zone
+    }
+
+    /// The descriptor by which it was made.
+    pub fn into_descriptor(self) -> sys::Result<Arc<OwnedFd>> {
+        match self.handle {
+            Handle::Other(fd) => Ok(fd),
+            Handle::Directory(_) => Err(sys::Errno::ISDIR),
+        }
+    }
+
+    pub fn spot(&self) -> Spot<'_> {
+        let entry = self.entry.as_ref().map(|(directory, name)| (directory.as_fd(), &**name));
+        Spot { fd: self.as_fd(), stat: &self.stat, entry }
+    }
+
+    /// Its path in the session, for the record. Nothing is decided on it.
+    pub fn path(&self) -> Vec<u8> {
+        file::name_of(self).unwrap_or_else(|_| {
+            let name = self.entry.as_ref().map_or(&[][..], |(_, name)| name);
+            ["…/".as_bytes(), name].concat()
+        })
+    }
+
+    /// The path of an entry of this directory.
+    pub fn path_of(&self, name: &[u8]) -> Vec<u8> {
+        let path = self.path();
+        [path.strip_suffix(b"/").unwrap_or(&path), name].join(&b'/')
+    }
+
+    pub fn refusal(&self, rule: Rule) -> Failure {
+        Failure::refused(rule, self.path(), self.standing.label.clone())
+    }
+
+    fn check(&self, verdict: Result<(), Rule>) -> Checked<()> {
+        verdict.map_err(|rule| self.refusal(rule))
+    }
+
+    /// Whether the session may see it and its metadata.
+    pub fn visible(&self, subject: &Subject) -> Checked<()> {
+        self.check(self.standing.readable_by(subject))
+    }
+
+    /// Whether the session may have what it holds: data, entries, attributes or a link's target.
+    pub fn readable(&self, subject: &Subject) -> Checked<()> {
+        self.check(self.standing.enterable_by(subject))?;
+        self.check(self.marks.seal.as_ref().map_or(Ok(()), |seal| subject.may_open_sealed(seal)))
+    }
+
+    pub fn writable(&self, subject: &Subject) -> Checked<Writable<'_>> {
+        self.readable(subject)?;
+        self.check(self.standing.writable_by(subject)).map(|()| Writable(self))
+    }
+
+    pub fn entries_changeable(&self, subject: &Subject) -> Checked<()> {
+        self.check(self.standing.entries_changeable_by(subject))
+    }
+}

@@ -1,0 +1,64 @@
+//! `/proc`. We open its files for the program, so "self" and "may this process look" are ours to get right.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::{Object, Zone};
+use crate::policy::Rule;
+use crate::supervisor::failure::Checked;
+use crate::supervisor::tasks::{Task, Tasks};
+use crate::sys::Errno;
+
+/// What anyone may read of a process that is not dumpable.
+const PUBLIC: [&[u8]; 10] =
+    [b"", b"stat", b"statm", b"status", b"cmdline", b"comm", b"cgroup", b"limits", b"mountinfo", b"wchan"];
+
+/// What a process may write of its own.
+const ADJUSTABLE: [&[u8]; 2] = [b"comm", b"oom_score_adj"];
+
+/// Something in a process's directory.
+pub struct ProcEntry {
+    pub task: Arc<Task>,
+    /// Its first name under `/proc/ID` or `/proc/ID/task/ID`.
+    name: Vec<u8>,
+}
+
+impl ProcEntry {
+    /// None for the files of `/proc` that belong to no process.
+    pub fn of(object: &Object, tasks: &Tasks) -> Checked<Option<ProcEntry>> {
+        if object.zone() != Zone::Proc {
+            return Ok(None);
+        }
+        let path = crate::sys::file::name_of(object)?;
+        let names: Vec<&[u8]> = path.split(|&byte| byte == b'/').skip(2).collect();
+        let Some(id) = names.first().and_then(|id| str::from_utf8(id).ok()?.parse().ok()) else { return Ok(None) };
+        let name =
+            names.get(if names.get(1) == Some(&&b"task"[..]) { 3 } else { 1 }).map_or(Vec::new(), |name| name.to_vec());
+        match tasks.by_inner_id(id) {
+            Some(task) => Ok(Some(ProcEntry { task, name })),
+            // A process that has ended, and waits for its parent, has nothing left to guard.
+            None if PUBLIC.contains(&&name[..]) || object.stat.is_directory() => Ok(None),
+            None => Err(Errno::NOENT.into()),
+        }
+    }
+
+    pub fn is_of(&self, caller: &Task) -> bool {
+        Arc::ptr_eq(&self.task.process, &caller.process)
+    }
+
+    pub fn readable(&self, object: &Object, caller: &Task) -> Checked<()> {
+        if self.is_of(caller) || PUBLIC.contains(&&self.name[..]) {
+            Ok(())
+        } else if self.name == b"mem" {
+            Err(object.refusal(Rule::Process))
+        } else if self.task.process.is_hidden.load(SeqCst) {
+            Err(Errno::ACCESS.into())
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn is_writable_by(&self, caller: &Task) -> bool {
+        self.is_of(caller) && ADJUSTABLE.contains(&&self.name[..])
+    }
+}

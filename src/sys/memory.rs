@@ -1,0 +1,23 @@
+//! Another process's memory.
+
+use super::{Errno, Result, checked};
+
+fn span(address: u64, length: usize) -> libc::iovec {
+    libc::iovec { iov_base: address as *mut libc::c_void, iov_len: length }
+}
+
+fn whole(moved: isize, length: usize) -> Result<()> {
+    if checked(moved as i64)? == length as i64 { Ok(()) } else { Err(Errno::FAULT) }
+}
+
+pub fn read(thread: i32, address: u64, into: &mut [u8]) -> Result<()> {
+    let (ours, theirs) = (span(into.as_mut_ptr() as u64, into.len()), span(address, into.len()));
+    // SAFETY: the kernel writes only `into`. The other address is never used in this process.
+    whole(unsafe { libc::process_vm_readv(thread, &ours, 1, &theirs, 1, 0) }, into.len())
+}
+
+pub fn write(thread: i32, address: u64, bytes: &[u8]) -> Result<()> {
+    let (ours, theirs) = (span(bytes.as_ptr() as u64, bytes.len()), span(address, bytes.len()));
+    // SAFETY: the kernel reads only `bytes`. The other address is never used in this process.
+    whole(unsafe { libc::process_vm_writev(thread, &ours, 1, &theirs, 1, 0) }, bytes.len())
+}

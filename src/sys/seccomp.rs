@@ -1,0 +1,106 @@
+//! Installing a filter, and answering the calls that it sends to its listener.
+
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+
+use super::{Errno, Result, checked, newer_features};
+
+pub type Instruction = libc::sock_filter;
+
+/// Puts this process, and all that it starts, under a filter. Returns the listener.
+pub fn install(filter: &[Instruction]) -> Result<OwnedFd> {
+    let length = filter.len().try_into().map_err(|_| Errno::TOOBIG)?;
+    let program = libc::sock_fprog { len: length, filter: filter.as_ptr().cast_mut() };
+    // Once we have a call, no signal restarts it: we may already have done it.
+    let flags = libc::SECCOMP_FILTER_FLAG_NEW_LISTENER | libc::SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV;
+    // SAFETY: `program` describes `filter`, which the kernel only reads.
+    let fd = checked(unsafe { libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, flags, &program) })?;
+    // SAFETY: the kernel has just made this descriptor for us.
+    Ok(unsafe { OwnedFd::from_raw_fd(fd as i32) })
+}
+
+pub struct Listener(OwnedFd);
+
+/// A call that waits for its answer. Each way of answering consumes it.
+#[must_use]
+pub struct Notification<'a> {
+    listener: &'a Listener,
+    id: u64,
+    pub thread: i32,
+    pub number: i32,
+    pub arguments: [u64; 6],
+}
+
+impl Listener {
+    pub fn new(fd: OwnedFd) -> Listener {
+        const SET_FLAGS: libc::Ioctl = 0x4008_2104;
+        const SYNC_WAKE_UP: u64 = 1;
+        if newer_features() {
+            // SAFETY: this request takes its flags by value. A kernel before 6.6 refuses it, and is only slower.
+            unsafe { libc::ioctl(fd.as_raw_fd(), SET_FLAGS, SYNC_WAKE_UP) };
+        }
+        Listener(fd)
+    }
+
+    /// # Safety
+    /// `T` is the structure that `request` reads or writes.
+    unsafe fn request<T>(&self, request: libc::Ioctl, value: &mut T) -> Result<i64> {
+        // SAFETY: by this function's contract.
+        checked(unsafe { libc::ioctl(self.0.as_raw_fd(), request, std::ptr::from_mut(value)) })
+    }
+
+    /// Waits for a call. `ENOENT` means that it was withdrawn, or that no process is left.
+    pub fn receive(&self) -> Result<Notification<'_>> {
+        let data = libc::seccomp_data { nr: 0, arch: 0, instruction_pointer: 0, args: [0; 6] };
+        let mut call = libc::seccomp_notif { id: 0, pid: 0, flags: 0, data };
+        // SAFETY: this request fills in a zeroed `seccomp_notif`.
+        unsafe { self.request(libc::SECCOMP_IOCTL_NOTIF_RECV, &mut call) }?;
+        let libc::seccomp_notif { id, pid, data, .. } = call;
+        Ok(Notification { listener: self, id, thread: pid as i32, number: data.nr, arguments: data.args })
+    }
+
+    /// Whether every process under the filter has ended.
+    pub fn is_deserted(&self) -> bool {
+        use rustix::event::{PollFd, PollFlags, Timespec, poll};
+        let mut polled = [PollFd::new(&self.0, PollFlags::empty())];
+        poll(&mut polled, Some(&Timespec::default())).is_ok() && polled[0].revents().contains(PollFlags::HUP)
+    }
+}
+
+impl Notification<'_> {
+    fn send(self, val: i64, error: i32, flags: u32) {
+        let mut response = libc::seccomp_notif_resp { id: self.id, val, error, flags };
+        // SAFETY: this request reads a `seccomp_notif_resp`. It fails for good only if the caller was killed.
+        let _ = rustix::io::retry_on_intr(|| unsafe {
+            self.listener.request(libc::SECCOMP_IOCTL_NOTIF_SEND, &mut response)
+        });
+    }
+
+    pub fn succeed(self, value: i64) {
+        self.send(value, 0, 0);
+    }
+
+    pub fn fail(self, error: Errno) {
+        self.send(0, -error.raw_os_error(), 0);
+    }
+
+    /// Lets the kernel do the call. Its pointer arguments may have changed since we read them.
+    pub fn proceed(self) {
+        self.send(0, 0, libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32);
+    }
+
+    /// Gives the caller a copy of `fd` as the call's result.
+    pub fn hand_over(self, fd: BorrowedFd<'_>, close_on_exec: bool) {
+        let mut addition = libc::seccomp_notif_addfd {
+            id: self.id,
+            flags: libc::SECCOMP_ADDFD_FLAG_SEND as u32,
+            srcfd: fd.as_raw_fd() as u32,
+            newfd: 0,
+            newfd_flags: if close_on_exec { libc::O_CLOEXEC as u32 } else { 0 },
+        };
+        // SAFETY: this request reads a `seccomp_notif_addfd`.
+        match unsafe { self.listener.request(libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut addition) } {
+            Ok(_) => {}
+            Err(error) => self.fail(error),
+        }
+    }
+}

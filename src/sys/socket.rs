@@ -1,0 +1,87 @@
+//! Socket calls on addresses and control data as bytes, just as a program gave them.
+
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+
+use super::{Result, checked};
+
+/// The size of `sockaddr_storage`.
+pub const LONGEST_ADDRESS: usize = 128;
+
+pub fn create(family: i32, kind: i32, protocol: i32) -> Result<OwnedFd> {
+    // SAFETY: `socket` takes no pointer.
+    let fd = checked(unsafe { libc::socket(family, kind | libc::SOCK_CLOEXEC, protocol) })?;
+    // SAFETY: the kernel has just made this descriptor for us.
+    Ok(unsafe { OwnedFd::from_raw_fd(fd as i32) })
+}
+
+pub fn connect(socket: BorrowedFd<'_>, address: &[u8]) -> Result<()> {
+    // SAFETY: the kernel copies `address` for its length.
+    checked(unsafe { libc::connect(socket.as_raw_fd(), address.as_ptr().cast(), address.len() as u32) }).map(drop)
+}
+
+pub fn bind(socket: BorrowedFd<'_>, address: &[u8]) -> Result<()> {
+    // SAFETY: the kernel copies `address` for its length.
+    checked(unsafe { libc::bind(socket.as_raw_fd(), address.as_ptr().cast(), address.len() as u32) }).map(drop)
+}
+
+/// `sendmsg`. Any descriptor that `control` names is one of ours.
+pub fn send(socket: BorrowedFd<'_>, address: &[u8], data: &[u8], control: &[u8], flags: i32) -> Result<usize> {
+    let pointer = |bytes: &[u8]| if bytes.is_empty() { std::ptr::null_mut() } else { bytes.as_ptr().cast_mut().cast() };
+    let mut part = libc::iovec { iov_base: pointer(data), iov_len: data.len() };
+    let message = libc::msghdr {
+        msg_name: pointer(address),
+        msg_namelen: address.len() as u32,
+        msg_iov: &mut part,
+        msg_iovlen: 1,
+        msg_control: pointer(control),
+        msg_controllen: control.len(),
+        msg_flags: 0,
+    };
+    // With MSG_ZEROCOPY the kernel would go on reading `data` after the call.
+    let flags = flags & !libc::MSG_ZEROCOPY | libc::MSG_NOSIGNAL;
+    // SAFETY: the kernel only reads the three slices, each for its length, and only during the call.
+    checked(unsafe { libc::sendmsg(socket.as_raw_fd(), &message, flags) } as i64).map(|sent| sent as usize)
+}
+
+fn address(call: libc::c_long, socket: BorrowedFd<'_>) -> Result<Vec<u8>> {
+    let (mut address, mut length) = ([0_u8; LONGEST_ADDRESS], LONGEST_ADDRESS as u32);
+    // SAFETY: both calls write at most `length` bytes, and then the length.
+    checked(unsafe { libc::syscall(call, socket.as_raw_fd(), address.as_mut_ptr(), &mut length) })?;
+    Ok(address[..LONGEST_ADDRESS.min(length as usize)].to_vec())
+}
+
+pub fn own_address(socket: BorrowedFd<'_>) -> Result<Vec<u8>> {
+    address(libc::SYS_getsockname, socket)
+}
+
+pub fn peer_address(socket: BorrowedFd<'_>) -> Result<Vec<u8>> {
+    address(libc::SYS_getpeername, socket)
+}
+
+fn option<const SIZE: usize>(socket: BorrowedFd<'_>, name: i32) -> Result<[u8; SIZE]> {
+    let (mut value, mut length) = ([0_u8; SIZE], SIZE as u32);
+    // SAFETY: the kernel writes at most `length` bytes, and then the length.
+    checked(unsafe {
+        libc::getsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, name, value.as_mut_ptr().cast(), &mut length)
+    })?;
+    Ok(value)
+}
+
+pub fn family(socket: BorrowedFd<'_>) -> Result<i32> {
+    option(socket, libc::SO_DOMAIN).map(i32::from_ne_bytes)
+}
+
+pub fn kind(socket: BorrowedFd<'_>) -> Result<i32> {
+    option(socket, libc::SO_TYPE).map(i32::from_ne_bytes)
+}
+
+/// A number for the network namespace that the socket is in.
+pub fn network(socket: BorrowedFd<'_>) -> Result<u64> {
+    const SO_NETNS_COOKIE: i32 = 71;
+    option(socket, SO_NETNS_COOKIE).map(u64::from_ne_bytes)
+}
+
+/// The process that made the other end of a Unix socket.
+pub fn peer_process(socket: BorrowedFd<'_>) -> Result<i32> {
+    option(socket, libc::SO_PEERCRED).map(i32::from_ne_bytes)
+}
