@@ -192,7 +192,12 @@ impl Task {
     }
 
     pub fn soft_limit(&self, resource: libc::__rlimit_resource_t) -> sys::Result<u64> {
-        self.while_alive(|| sys::privilege::privileged(|| sys::raw::soft_limit(self.id, resource)))
+        self.while_alive(|| sys::raw::soft_limit(self.id, resource)).or_else(|_| {
+            // The call is closed to us where our real id is not the user's. The file has a line per resource.
+            let limits = String::from_utf8_lossy(&self.report("limits")?).into_owned();
+            let soft = limits.lines().nth(1 + resource as usize).and_then(|line| line.get(26..)?.split(' ').next());
+            soft.map(|soft| soft.parse().unwrap_or(u64::MAX)).ok_or(Errno::IO)
+        })
     }
 
     pub fn signal(&self, number: i32) {
