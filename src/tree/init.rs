@@ -30,19 +30,18 @@ impl Tree {
 }
 
 fn make(path: &Path, is_site: bool) -> Result<Tree> {
-    let failed = || format!("cannot make {} a tree", Text::of(path));
-    std::fs::create_dir_all(path).with_context(failed)?;
-    let path = path.canonicalize().with_context(failed)?;
+    let failed = |path: &Path| format!("cannot make {} a tree", Text::of(path));
+    let path = std::fs::create_dir_all(path).and_then(|()| path.canonicalize()).with_context(|| failed(path))?;
     // An empty `.mls` holds nothing to keep. Any other is left as it is.
     let _ = std::fs::remove_dir(path.join(STATE));
     if nearest_root(&path)? != Some(path.as_path()) {
-        create(&path, is_site).with_context(failed)?;
+        create(&path, is_site).with_context(|| failed(&path))?;
     }
     let (root, state) = open_state(&path)?;
     let found_site = site::group_of(state.as_fd())?.is_some();
     check_format(&path, &state, found_site)?;
     ensure!(found_site || !is_site, "{} is a personal tree already: make the site tree elsewhere", Text::of(&path));
-    complete(&path, &root, &state, found_site).with_context(failed)?;
+    complete(&path, &root, &state, found_site).with_context(|| failed(&path))?;
     Tree::open(&path)
 }
 
