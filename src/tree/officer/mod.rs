@@ -20,7 +20,7 @@ use std::fs::File;
 
 use anyhow::{Context, Result};
 
-use super::Tree;
+use super::{Tree, own_directory};
 pub use apply::{Applied, apply, finish};
 pub use document::Document;
 pub use dossier::Dossier;
@@ -46,7 +46,7 @@ pub struct Turn {
 
 impl Tree {
     pub fn officers_turn(&self) -> Result<Turn> {
-        let file = self.meeting_file("officer").context("cannot open the officers' lock in .mls/run")?;
+        let file = File::from(own_directory(&self.state, ".").context("cannot open .mls")?);
         file.lock().context("cannot wait for another officer's command")?;
         Ok(Turn { _locked: file })
     }
