@@ -1,5 +1,6 @@
 //! What each state of the graph holds, given the labels that its sources have now.
 
+use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
 
 use super::event::{Content, Evidence, Key, Origin};
@@ -145,7 +146,9 @@ impl Assessment {
             (Cause::Words, _) => each(Input::Words, session),
             (Cause::Read { label, from: None, .. }, Some(object)) => each(Input::File(object), label),
             (Cause::Read { label, time, from: Some(from), is_program }, Some(object)) => {
-                if *is_program {
+                // A label above the writer's comes from a seal or a raise, which the version may not show.
+                let writer = &self.graph[self.graph[self.graph[*from].chain].session].label;
+                if *is_program || !writer.dominates(label) {
                     each(Input::File(object), label);
                 }
                 if self.graph[object].opened.is_some_and(|opened| opened <= *time) {
@@ -194,6 +197,21 @@ impl Assessment {
             self.graph[version].finish.zip(self.graph[version].evidence()).ok_or(Doubt::Unfinished)?;
         let Held { isl, is_public, is_derived, .. } = self.held[self.graph.head(version).index()].clone();
         Ok((Holding { isl, is_private: !is_public && !self.was_opened(object), evidence, is_derived }, content))
+    }
+
+    /// The label of what a process holds, and the objects that brought any label into it, with theirs.
+    pub fn taken_in(&self, process: StateId) -> (&Label, FxHashMap<ObjectId, Label>) {
+        let (mut waiting, mut seen) = (vec![process], FxHashSet::default());
+        let mut objects = FxHashMap::<_, Label>::default();
+        while let Some(state) = waiting.pop() {
+            let isl = &self.held[state.index()].isl;
+            match self.graph.object_of(state) {
+                _ if isl.is_lowest() => {}
+                Some(object) => _ = objects.entry(object).and_modify(|all| *all = all.join(isl)).or_insert(isl.clone()),
+                None => waiting.extend(self.graph[state].parents().filter(|&parent| seen.insert(parent))),
+            }
+        }
+        (&self.held[process.index()].isl, objects)
     }
 
     /// The label of all that sessions have put into a directory's attributes.

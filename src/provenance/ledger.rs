@@ -61,7 +61,7 @@ impl Ledger {
     }
 
     /// What a node of a running session holds now.
-    pub(super) fn state_of(&self, session: Id, node: Node) -> Option<StateId> {
+    pub fn state_of(&self, session: Id, node: Node) -> Option<StateId> {
         Some(self.graph[*self.running.get(&session)?.chains.get(&node)?].head)
     }
 }

@@ -125,6 +125,7 @@ impl Tree {
         match (self.in_home(path), path.strip_prefix(&self.path)) {
             (Some(rest), _) => Text::of(Path::new("~").join(rest)),
             (None, Ok(rest)) if rest == "" => Text::new("."),
+            (None, Ok(rest)) if rest.starts_with("~") => Text::of(Path::new(".").join(rest)),
             (None, rest) => Text::of(rest.unwrap_or(path)),
         }
     }
