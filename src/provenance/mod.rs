@@ -20,7 +20,7 @@ pub use assessment::{Assessment, Doubt, Holding, Input, Sightings};
 pub use blame::{Blame, Witness};
 pub use event::{Content, Digest, Event, Evidence, Id, Inode, Key, Kind, Node, Object, Origin, Reading, Record};
 pub use event::{Ground, Step};
-pub use graph::{CommandId, Graph, ObjectId, StateId, command_line};
+pub use graph::{CommandId, Graph, ObjectId, command_line};
 pub use ledger::Ledger;
 pub use lineage::Hop;
 pub use overview::{Overview, Vertex};

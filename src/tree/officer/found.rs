@@ -48,7 +48,7 @@ pub struct Found {
 impl Found {
     /// A directory that inherits nothing: `/`, a tree's root or a home.
     pub(super) fn top(store: &Store, fd: OwnedFd) -> sys::Result<Found> {
-        Found::new(store, Arc::new(fd), false, None, Text::default())
+        Ok(Found::bare(Arc::new(fd), false, None, Text::default())?.with_marks(store))
     }
 
     /// An entry of this directory. `is_plain` says that it was a file or a directory a moment ago.
@@ -58,16 +58,11 @@ impl Found {
         let opened = is_plain.then(|| rustix::fs::openat(&self.fd, name.bytes(), flags, Mode::empty()).ok()).flatten();
         let is_readable = opened.is_some();
         let fd = opened.map_or_else(|| overriding(|| file::handle(&self.fd, name.bytes())), Ok)?;
-        Found::new(store, Arc::new(fd), is_readable, Some(self), name.clone())
+        Ok(Found::bare(Arc::new(fd), is_readable, Some(self), name.clone())?.with_marks(store))
     }
 
-    fn new(
-        store: &Store,
-        fd: Arc<OwnedFd>,
-        is_readable: bool,
-        parent: Option<&Found>,
-        name: Text,
-    ) -> sys::Result<Found> {
+    /// Before its marks are read.
+    pub(super) fn bare(fd: Arc<OwnedFd>, is_readable: bool, parent: Option<&Found>, name: Text) -> sys::Result<Found> {
         let stat = Stat::of(&fd)?;
         let kind = match stat.kind() {
             FileType::RegularFile => Kind::File,
@@ -79,18 +74,17 @@ impl Found {
             parent.map_or((Some(Label::default()), Sharing::Strict), |up| (up.seen.label.clone(), up.seen.sharing));
         let marks = Marks::default();
         let seen = Seen { name, kind, key: marks.key(&stat), label, sharing, marks, identity: stat.identity() };
-        let mut found = Found { seen, fd, stat, directory: parent.map(|parent| parent.fd.clone()), is_readable };
-        found.read_marks(store);
-        Ok(found)
+        Ok(Found { seen, fd, stat, directory: parent.map(|parent| parent.fd.clone()), is_readable })
     }
 
-    /// Reads its marks again. What it inherits is taken to be as it was.
-    pub(super) fn read_marks(&mut self, store: &Store) {
+    /// Reads its marks as they are now. What it inherits is taken to be as it was.
+    pub(super) fn with_marks(mut self, store: &Store) -> Found {
         let (marks, seen) = (store.read(self.spot()), &mut self.seen);
         seen.label = marks.as_ref().ok().and_then(|marks| marks.label.clone().or(seen.label.take()));
         seen.marks = marks.unwrap_or_default();
         seen.sharing = seen.marks.sharing.unwrap_or(seen.sharing);
         seen.key = seen.marks.key(&self.stat);
+        self
     }
 
     /// The directory that holds this object, which must be `expected`.

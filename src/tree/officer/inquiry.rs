@@ -1,25 +1,27 @@
 //! Asking the supervisor, from inside a session. It answers for attributes that no file system has.
 
-use std::ffi::CStr;
+use std::cmp::Reverse;
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::dossier::Dossier;
 use super::odi::Odi;
 use crate::label::Label;
+use crate::provenance::{Id, Node};
 use crate::sys::{self, attribute};
 use crate::text::Text;
+use crate::tree::Tree;
 
-pub const ODI_QUESTION: &CStr = c"mls.odi";
-pub const STATUS_QUESTION: &CStr = c"mls.status";
+pub const ODI_QUESTION: &[u8] = b"mls.odi";
+pub const STATUS_QUESTION: &[u8] = b"mls.status";
 
 /// A session, as one of its processes may know it.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
-    pub label: Label,
-    /// The label with its names, since no session can read the policy.
+    /// Its label with its names, since no session can read the policy.
     pub described: String,
     pub provenance: bool,
     /// The label that whatever the process derives will have at least.
@@ -30,7 +32,33 @@ pub struct Status {
     pub omitted: usize,
 }
 
-fn ask<T: DeserializeOwned>(path: &Path, question: &CStr) -> sys::Result<T> {
+impl Status {
+    /// The answer must fit into an attribute.
+    const MOST_READ: usize = 20;
+    const LONGEST_NAME: usize = 256;
+
+    /// What the journal says of one process of a running session at `label`.
+    pub fn of(tree: &Tree, label: &Label, session: Id, process: Node) -> Result<Status> {
+        let ledger = tree.ledger()?;
+        let state = ledger.state_of(session, process).context("the journal has no record of the process")?;
+        let dossier = Dossier::around(tree, ledger)?;
+        let (holds, objects) = dossier.assessment.taken_in(state);
+        // An officer may have raised a file since, or moved it into a directory that this session cannot list.
+        let is_dominated =
+            |index: usize| dossier.survey.entries[index].seen.label.as_ref().is_some_and(|its| label.dominates(its));
+        let is_visible =
+            |object| dossier.entry_of(object).is_none_or(|index| dossier.survey.lineage(index).all(is_dominated));
+        let told = objects.iter().filter(|&(&object, _)| is_visible(object));
+        let mut read: Vec<_> = told.map(|(&object, isl)| (dossier.name(tree, object), isl.meet(label))).collect();
+        read.retain(|(name, _)| name.bytes().len() <= Status::LONGEST_NAME);
+        read.sort_by_cached_key(|(name, isl)| (Reverse(isl.level()), name.clone()));
+        read.truncate(Status::MOST_READ);
+        let (described, holds, omitted) = (tree.policy.describe(label), holds.meet(label), objects.len() - read.len());
+        Ok(Status { described, provenance: true, holds, read, omitted })
+    }
+}
+
+fn ask<T: DeserializeOwned>(path: &Path, question: &[u8]) -> sys::Result<T> {
     let mut answer = vec![0; attribute::LARGEST];
     let length = rustix::fs::lgetxattr(path, question, &mut answer[..])?;
     serde_json::from_slice(&answer[..length]).map_err(|_| sys::Errno::PROTO)

@@ -1,5 +1,7 @@
 //! An object's ODI, checked against what is on the disk.
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
@@ -10,7 +12,9 @@ use crate::label::Label;
 use crate::policy::Sharing;
 use crate::provenance::{Assessment, Doubt, Evidence, Holding, Kind, Origin};
 use crate::sys;
+use crate::text::Text;
 use crate::tree::Tree;
+use crate::tree::marks::{Marks, Spot};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Odi {
@@ -37,14 +41,30 @@ pub(super) fn holding(assessment: &Assessment, found: &Found, origin: Origin) ->
 
 impl Odi {
     pub fn of(tree: &Tree, assessment: &Assessment, located: &Located) -> Odi {
-        let mut odi = Odi::own(assessment, &located.found);
-        if odi.kind == Kind::Link
-            && let Some((target, _)) = located.target(tree)
-        {
-            odi.private = odi.private && Odi::own(assessment, &target).private;
-            odi.dr = target.seen.label;
+        let odi = Odi::own(assessment, &located.found);
+        match (odi.kind == Kind::Link).then(|| located.target(tree)).flatten() {
+            Some((target, _)) => odi.pointing_at(Odi::own(assessment, &target)),
+            None => odi,
         }
-        odi
+    }
+
+    /// Of an object that a supervisor has found. A link's target is left to [`Odi::pointing_at`].
+    pub fn of_open(
+        assessment: &Assessment,
+        spot: Spot<'_>,
+        marks: Marks,
+        label: Label,
+        sharing: Sharing,
+    ) -> sys::Result<Odi> {
+        let fd = Arc::new(rustix::io::fcntl_dupfd_cloexec(spot.fd, 0)?);
+        let mut found = Found::bare(fd, false, None, Text::default())?;
+        (found.seen.marks, found.seen.label, found.seen.sharing) = (marks, Some(label), sharing);
+        Ok(Odi::own(assessment, &found))
+    }
+
+    /// A link's, given its final target's.
+    pub fn pointing_at(self, target: Odi) -> Odi {
+        Odi { private: self.private && target.private, dr: target.label, ..self }
     }
 
     pub fn of_entry(cursor: &mut Cursor<'_>, assessment: &Assessment, survey: &Survey, index: usize) -> Result<Odi> {

@@ -139,7 +139,7 @@ impl Change {
         let mut found = cursor.open(survey, self.index)?;
         if found.seen.label.is_none() {
             store.repair(found.spot(), &Marks { label: label.clone(), ..Marks::default() })?;
-            found.read_marks(store);
+            found = found.with_marks(store);
         }
         let old = &found.seen.marks;
         found.mark(store, &Marks { label, sharing: self.sharing.or(old.sharing), ..old.clone() })

@@ -177,9 +177,7 @@ impl<'t> Cursor<'t> {
     pub(super) fn open(&mut self, survey: &Survey, index: usize) -> sys::Result<Found> {
         let (tree, entry) = (self.tree, &survey.entries[index]);
         let Some(parent) = entry.parent else {
-            let mut found = survey.root_of(index).found.clone();
-            found.read_marks(&tree.store);
-            return Ok(found);
+            return Ok(survey.root_of(index).found.clone().with_marks(&tree.store));
         };
         Cursor::again(tree, self.directory(survey, parent)?, &entry.seen)
     }
