@@ -35,6 +35,8 @@ pub const STATE: &str = ".mls";
 pub const STAGING: &str = ".mls-new-";
 /// Where a session has its per-label home.
 pub const HOME_IN_SESSION: &str = "/dev/mls/home";
+/// The directories that each session has to itself.
+pub const SCRATCH: [&str; 3] = ["/tmp", "/var/tmp", "/dev/shm"];
 
 const JOURNAL: &str = "journal.json";
 const POLICY: &str = "policy.toml";

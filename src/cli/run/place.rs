@@ -9,10 +9,7 @@ use super::{Arguments, NAME};
 use crate::cli::output;
 use crate::policy::Policy;
 use crate::text::Text;
-use crate::tree::{STATE, Tree};
-
-/// Too wide to open for writing, or replaced by a session's own. The user's home is another such.
-const NOT_FOR_A_TREE: [&str; 4] = ["/", "/tmp", "/var/tmp", "/dev/shm"];
+use crate::tree::{SCRATCH, STATE, Tree};
 
 /// Finds or makes the tree, and leaves the current directory inside it.
 pub fn enter(caller: &Caller, arguments: &Arguments) -> Result<Tree> {
@@ -55,10 +52,11 @@ fn first_tree(here: &Path, arguments: &Arguments) -> Result<Tree> {
     Ok(tree)
 }
 
+/// `/` and the home are too wide to open for writing, and scratch space is replaced by a session's own.
 fn root_for(here: &Path) -> Result<PathBuf> {
     let home = own_home();
     let is_here = |directory: &Path| directory.canonicalize().is_ok_and(|real| real == here);
-    if !NOT_FOR_A_TREE.map(Path::new).into_iter().chain(home.as_deref()).any(is_here) {
+    if !SCRATCH.into_iter().chain(["/"]).map(Path::new).chain(home.as_deref()).any(is_here) {
         return Ok(here.to_owned());
     }
     let home =

@@ -7,7 +7,6 @@ use anyhow::{Context, Result};
 use indexmap::IndexMap;
 use serde::Deserialize;
 
-use super::standing::stated_label;
 use crate::cli::output;
 use crate::journal::replay;
 use crate::label::Label;
@@ -27,11 +26,20 @@ pub struct Refused {
     pub time: Option<i64>,
 }
 
+impl Refused {
+    /// The object's absolute path.
+    fn place(&self, root: &Path) -> PathBuf {
+        let recorded = self.refusal.path.as_path();
+        let in_home = recorded.strip_prefix("~").ok().and_then(|rest| Some(std::env::home_dir()?.join(rest)));
+        in_home.unwrap_or_else(|| root.join(recorded))
+    }
+}
+
 pub struct Record {
     /// The label of the session that is asking, if one is.
     pub session: Option<Label>,
-    /// The tree's root. A session knows it only if the path that it asks about lies under it.
-    pub root: Option<PathBuf>,
+    /// The tree's root.
+    pub root: PathBuf,
     pub policy: Policy,
     /// Oldest first, with only the last of those that are alike.
     pub refusals: Vec<Refused>,
@@ -41,6 +49,7 @@ pub struct Record {
 #[derive(Deserialize)]
 struct Answer {
     label: Label,
+    root: Text,
     refusals: Vec<Refusal>,
     policy: String,
 }
@@ -60,7 +69,7 @@ impl Record {
     pub fn load(path: Option<&Path>) -> Result<Record> {
         let path = path.map(absolute).transpose()?;
         let mut record = match ask_supervisor() {
-            Some(answer) => Record::of_session(&answer, path.as_deref())?,
+            Some(answer) => Record::of_session(&answer)?,
             None => {
                 let directory = path.iter().flat_map(|path| path.ancestors()).find(|directory| directory.is_dir());
                 let around = directory.and_then(|directory| Tree::find(directory).ok()?);
@@ -68,36 +77,23 @@ impl Record {
             }
         };
         if let Some(path) = path {
-            // What a link leads to is what was refused.
-            let paths = [path.canonicalize().ok(), Some(path)];
-            let home = std::env::home_dir();
-            record.refusals.retain(|Refused { refusal, .. }| {
-                let recorded = refusal.path.as_path();
-                let (base, rest) = recorded.strip_prefix("~").map_or((&record.root, recorded), |rest| (&home, rest));
-                let recorded = base.as_deref().unwrap_or(Path::new("")).join(rest);
-                paths.iter().flatten().any(|path| recorded.starts_with(path))
-            });
+            // Failing that, what a link leads to was refused. Looking is a call too, so it comes last.
+            let is_on_record = record.refusals.iter().any(|refused| refused.place(&record.root).starts_with(&path));
+            let path = if is_on_record { path } else { path.canonicalize().unwrap_or(path) };
+            record.refusals.retain(|refused| refused.place(&record.root).starts_with(&path));
         }
         Ok(record)
     }
 
-    fn of_session(answer: &[u8], path: Option<&Path>) -> Result<Record> {
-        let Answer { label, refusals, policy } =
+    fn of_session(answer: &[u8]) -> Result<Record> {
+        let Answer { label, root, refusals, policy } =
             serde_json::from_slice(answer).context("the supervisor is of another release: start a new session")?;
         let mut latest = IndexMap::new();
         for refusal in refusals {
             keep_last(&mut latest, Refused { refusal, session: label.clone(), user: None, time: None });
         }
         let policy = Policy::parse(policy.as_bytes())?;
-        // Nothing above a tree's root has a label.
-        let labelled =
-            path.into_iter().flat_map(Path::ancestors).filter(|above| matches!(stated_label(above), Ok(Some(_))));
-        Ok(Record {
-            session: Some(label),
-            root: labelled.last().map(Path::to_owned),
-            policy,
-            refusals: in_order(latest),
-        })
+        Ok(Record { session: Some(label), root: root.as_path().into(), policy, refusals: in_order(latest) })
     }
 
     fn of_tree(tree: Tree) -> Result<Record> {
@@ -112,7 +108,7 @@ impl Record {
             }
             _ => {}
         })?;
-        Ok(Record { session: None, root: Some(tree.path), policy: tree.policy, refusals: in_order(latest) })
+        Ok(Record { session: None, root: tree.path, policy: tree.policy, refusals: in_order(latest) })
     }
 }
 

@@ -8,10 +8,10 @@ use rustix::io::Errno;
 use super::record::Record;
 use crate::label::Label;
 use crate::text::Text;
-use crate::tree::{STATE, is_reserved};
+use crate::tree::{HOME_IN_SESSION, SCRATCH, STATE, is_reserved};
 
 /// An object's own label, read as any program would, so that it works inside a session too.
-pub fn stated_label(path: &Path) -> Result<Option<Vec<u8>>, Errno> {
+fn stated_label(path: &Path) -> Result<Option<Vec<u8>>, Errno> {
     for name in ["trusted.mls.label", "user.mls.label"] {
         let mut value = Vec::with_capacity(8192);
         match rustix::fs::getxattr(path, name, rustix::buffer::spare_capacity(&mut value)) {
@@ -46,7 +46,8 @@ pub fn of(typed: &Path, record: &Record) -> Result<String> {
     let Some(label) = String::from_utf8_lossy(&stated).trim().parse::<Label>().ok() else {
         return Ok("Its label does not parse, so it is closed to every session: set one with `mls label`.".into());
     };
-    let is_writable = root.as_ref().is_some_and(|root| path.starts_with(root));
+    let mut own = SCRATCH.into_iter().chain([HOME_IN_SESSION]);
+    let is_writable = path.starts_with(root) || session.is_some() && own.any(|own| path.starts_with(own));
     let allowed = match session {
         Some(session) if is_writable && *session == label => "This session may read and change it".into(),
         Some(session) => format!("This session, at {}, may read it but not change it", policy.describe(session)),

@@ -43,7 +43,8 @@ fn refusals(call: &Call) -> Checked<Vec<u8>> {
     let own = &call.subject().label;
     let told = |refusal: Refusal| Refusal { label: refusal.label.filter(|label| own.dominates(label)), ..refusal };
     let refusals: Vec<_> = call.recorder().recent_refusals().into_iter().map(told).collect();
-    json(&serde_json::json!({ "label": own, "refusals": refusals, "policy": call.session.tree.policy.text }))
+    let (root, policy) = (crate::text::Text::of(&call.session.tree.path), &call.session.tree.policy.text);
+    json(&serde_json::json!({ "label": own, "root": root, "refusals": refusals, "policy": policy }))
 }
 
 fn odi(call: &Call, object: &Object) -> Checked<Vec<u8>> {

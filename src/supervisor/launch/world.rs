@@ -16,9 +16,8 @@ use crate::sys::launch::restrict_mount;
 use crate::sys::stat::{Identity, Stat};
 use crate::sys::{self, file};
 use crate::text::Text;
-use crate::tree::{HOME_IN_SESSION, STATE, Tree};
+use crate::tree::{HOME_IN_SESSION, SCRATCH, STATE, Tree};
 
-const SCRATCH: [&str; 3] = ["/tmp", "/var/tmp", "/dev/shm"];
 const INERT: u64 = MOUNT_ATTR_NOSUID | MOUNT_ATTR_NODEV;
 const LINKS: [(&str, &str); 5] = [
     ("pts/ptmx", "/dev/ptmx"),
