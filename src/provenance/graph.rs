@@ -79,6 +79,8 @@ pub struct Command {
 pub struct Version {
     pub object: ObjectId,
     pub chain: ChainId,
+    /// The process that began it.
+    pub by: ChainId,
     pub previous: Option<VersionId>,
     pub finish: Option<(Content, Evidence)>,
     /// Whether it was renamed over a file that it was made from.

@@ -103,7 +103,10 @@ impl Turn<'_> {
                 let command = self.graph[from].command.filter(|_| self.graph[to].role != Role::Process);
                 self.graph.extend(to, Cause::Flow(from), command);
             }
-            Event::Words { node } => drop(self.add(node, None, Cause::Words, None)),
+            Event::Words { node } => {
+                let chain = self.chain(node);
+                self.graph.extend(chain, Cause::Words, self.speaker(chain));
+            }
             Event::Foreign { node } => {
                 let chain = self.chain(node);
                 self.graph[chain].is_foreign = true;
@@ -208,11 +211,20 @@ impl Turn<'_> {
     }
 
     fn write(&mut self, node: Node, by: Node, object: ObjectId, kind: Kind) {
-        let (by, version) = (self.head(by), VersionId::at(self.graph.versions.len()));
-        let chain = self.add(node, Some(Role::Version(version)), Cause::Start, self.graph[by].command);
+        let (by, version) = (self.chain(by), VersionId::at(self.graph.versions.len()));
+        let chain = self.add(node, Some(Role::Version(version)), Cause::Start, self.graph[self.graph[by].head].command);
         let previous = self.graph[object].latest.replace(version);
-        self.graph.versions.push(Version { object, chain, previous, finish: None, replaces: false });
+        self.graph.versions.push(Version { object, chain, by, previous, finish: None, replaces: false });
         self.graph[chain].is_foreign |= kind != Kind::Directory && !self.graph[self.running.session].provenance;
+    }
+
+    /// The command whose words a file takes in. No flow is recorded from a process that holds nothing,
+    /// so without one it is what the process that opened the file runs by now, as in `echo a >f`.
+    fn speaker(&self, file: ChainId) -> Option<CommandId> {
+        let graph = &*self.graph;
+        let Role::Version(version) = graph[file].role else { return None };
+        let writer = graph[graph[file].head].input().and_then(|from| graph[from].command);
+        writer.or(graph[graph[graph[version].by].head].command)
     }
 
     fn finish(&mut self, node: Node, content: Content, evidence: Evidence, of: Option<Node>) {

@@ -70,7 +70,7 @@ impl Graph {
         };
         let wanted: FxHashSet<_> = objects.iter().collect();
         let start = self.state_ids().filter(|&state| self.object_of(state).is_some_and(|its| wanted.contains(&its)));
-        let mut walk = Walk::new(self, objects, start.map(Point::State));
+        let mut walk = Walk { is_forward: true, ..Walk::new(self, objects, start.map(Point::State)) };
         walk.run(usize::MAX, after);
         // What reached a file that then proved to be a copy of something else is not in it.
         let mut is_kept = vec![false; walk.hops.len()];
@@ -117,6 +117,7 @@ impl Graph {
 /// A breadth-first walk over states, which notes each object that it enters.
 struct Walk<'a> {
     graph: &'a Graph,
+    is_forward: bool,
     hops: Vec<Hop>,
     hop_of: FxHashMap<ObjectId, usize>,
     seen: FxHashSet<Point>,
@@ -128,7 +129,7 @@ impl<'a> Walk<'a> {
     fn new(graph: &'a Graph, objects: &[ObjectId], start: impl Iterator<Item = Point>) -> Walk<'a> {
         let seen: FxHashSet<_> = start.collect();
         let queue = BTreeSet::from_iter(&seen).into_iter().map(|&point| (point, 0, Vec::new())).collect();
-        let mut walk = Walk { graph, hops: Vec::new(), hop_of: FxHashMap::default(), seen, queue };
+        let mut walk = Walk { graph, is_forward: false, hops: Vec::new(), hop_of: FxHashMap::default(), seen, queue };
         for &object in objects {
             walk.enter(object, None, Vec::new());
         }
@@ -142,6 +143,20 @@ impl<'a> Walk<'a> {
         })
     }
 
+    /// Notes the command of a process, or the one that made a file straight from another.
+    fn pass(&self, id: StateId, commands: &mut Vec<CommandId>) {
+        let (graph, state) = (self.graph, &self.graph[id]);
+        let is_named = match graph[state.chain].role {
+            // A program is named where content enters or leaves it, not where it only ran another.
+            Role::Process => state.input().is_some() || commands.is_empty(),
+            Role::Version(_) => state.input().is_some_and(|input| graph.object_of(input).is_some()),
+            Role::Channel | Role::Network | Role::Source(_) => false,
+        };
+        if is_named && commands.len() < LONGEST_PIPELINE {
+            commands.extend(state.command.filter(|command| !commands.contains(command)));
+        }
+    }
+
     fn run(&mut self, most: usize, next: impl Fn(Point) -> Vec<Point>) -> bool {
         while let Some((point, mut hop, mut commands)) = self.queue.pop_front() {
             if self.hops.len() > most || self.seen.len() > most.saturating_mul(100) {
@@ -149,18 +164,15 @@ impl<'a> Walk<'a> {
                 return true;
             }
             if let Point::State(id) = point {
-                let state = &self.graph[id];
-                let is_copy = matches!(state.cause, Cause::Copy(_));
-                let command = state.command.filter(|_| is_copy || self.graph[state.chain].role == Role::Process);
-                // A program is named where content enters or leaves it, not where it only ran another.
-                let command = command.filter(|_| state.input().is_some() || commands.is_empty());
-                if commands.len() < LONGEST_PIPELINE {
-                    commands.extend(command.filter(|command| !commands.contains(command)));
+                // A state's command brought its input in. Going back, that lies beyond the state's object.
+                if self.is_forward {
+                    self.pass(id, &mut commands);
                 }
                 if let Some(object) = self.graph.object_of(id) {
-                    let is_leaving = self.hops[hop].object == object;
                     hop = self.enter(object, Some(hop), std::mem::take(&mut commands));
-                    commands.extend(command.filter(|_| is_leaving));
+                }
+                if !self.is_forward {
+                    self.pass(id, &mut commands);
                 }
             }
             for point in next(point) {

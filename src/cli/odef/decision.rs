@@ -10,7 +10,7 @@ use crate::cli::officer::telling;
 use crate::cli::output::{self, CAUTION, GOOD};
 use crate::downgrade::{Facts, Outcome, Waypoint, Why};
 use crate::label::Label;
-use crate::provenance::{Blame, Ground, Holding, Input, ObjectId, Request, Witness};
+use crate::provenance::{Blame, Evidence, Ground, Holding, Input, ObjectId, Request, Witness};
 use crate::text::Text;
 use crate::tree::Tree;
 use crate::tree::officer::{Applied, Dossier};
@@ -167,6 +167,12 @@ impl<'a> Decisions<'a> {
         let held = match high {
             Some(Witness { input: Input::Raised(raised), .. }) if *raised == object => {
                 return "an officer raised it".into();
+            }
+            Some(Witness { input: Input::Words, label, .. }) if file.evidence == Evidence::Edited => {
+                let graph = self.dossier.graph();
+                let editor =
+                    graph.writers(object).pop().map(|editor| format!(" by {}", telling::command(graph, editor)));
+                format!("it was edited at {label}{}", editor.unwrap_or_default())
             }
             Some(high) => format!("it holds {}", self.witness(high)),
             None => format!("its 2ISL is {}", file.isl),
