@@ -14,6 +14,7 @@ use super::tasks::Task;
 use super::tracer::Sequel;
 use super::{Session, calls};
 use crate::policy::{Rule, Subject};
+use crate::sys::stat::Stat;
 use crate::sys::{self, Errno};
 
 pub struct Call {
@@ -63,8 +64,7 @@ impl Call {
                 Err(Failure::Kernel(error)) => return Err(error),
                 Err(Failure::Refused(denial)) => {
                     // It tried to change the real home. Give it a copy of its own, and try again.
-                    let borrowed = self.borrowed.take().filter(|_| denial.rule == Rule::System);
-                    if borrowed.is_none_or(|link| super::home::adopt(self, &link).is_err()) {
+                    if !self.adopt_borrowed(|_| denial.rule == Rule::System) {
                         self.recorder().refused(&self.task, self.name.name(), *denial);
                         return Err(Errno::ACCESS);
                     }
@@ -76,6 +76,11 @@ impl Call {
     /// Whether a lookup has followed a link into the user's real home.
     pub fn has_borrowed(&self) -> bool {
         self.borrowed.borrow().is_some()
+    }
+
+    /// Adopts the first such link, if it is wanted. Returns whether the lookup should be made again.
+    pub fn adopt_borrowed(&self, is_wanted: impl FnOnce(&Object) -> bool) -> bool {
+        self.borrowed.take().is_some_and(|link| is_wanted(&link) && super::home::adopt(self, &link).is_ok())
     }
 
     pub fn resolver(&self) -> &'static Resolver {
@@ -143,39 +148,63 @@ impl Call {
 
     pub fn walk(&self, how: ResolveFlags) -> Walk<'_> {
         let Session { resolver, tasks, home, .. } = self.session;
-        Walk { resolver, tasks, home, caller: &self.task, how, borrowed: &self.borrowed }
+        Walk { resolver, tasks, home, caller: &self.task, how, creates: false, borrowed: &self.borrowed }
     }
 
     /// The object behind a descriptor or `AT_FDCWD`, whatever its label.
     pub fn held(&self, number: i32) -> Checked<Object> {
-        Ok(match number {
-            libc::AT_FDCWD => self.resolver().current_directory(&self.task)?,
-            _ => self.resolver().locate(self.task.descriptor(number)?)?,
-        })
+        if number == libc::AT_FDCWD {
+            Ok(self.resolver().current_directory(&self.task)?)
+        } else {
+            self.descriptor(number)
+        }
+    }
+
+    pub fn descriptor(&self, number: i32) -> Checked<Object> {
+        Ok(self.resolver().locate(self.task.descriptor(number)?)?)
     }
 
     pub fn find(&self, directory: i32, path: &[u8], follow: bool) -> Checked<Found> {
         self.walk(ResolveFlags::empty()).find(|| self.held(directory), path, follow)
     }
 
+    /// The path that a call names. None if it means the descriptor itself.
+    fn path_unless_empty(&self, address: u64, flags: i32) -> Checked<Option<Vec<u8>>> {
+        let may_be_empty = flags & libc::AT_EMPTY_PATH != 0;
+        let path = if may_be_empty && address == 0 { Vec::new() } else { self.path(address)? };
+        Ok(Some(path).filter(|path| !path.is_empty() || !may_be_empty))
+    }
+
+    fn admit(&self, held: Object) -> Checked<Object> {
+        if self.session.handed.is_callers_choice(&held) { Ok(held) } else { self.resolver().admit(held) }
+    }
+
     /// The object that a call names. The session dominates it.
     pub fn object(&self, name: Name) -> Checked<Object> {
-        let object = match name {
+        match name {
             Name::Descriptor(number) => {
                 let fd = self.task.descriptor(number)?;
                 require(!rustix::fs::fcntl_getfl(&fd)?.contains(OFlags::PATH), Errno::BADF)?;
-                self.resolver().locate(fd)?
+                self.admit(self.resolver().locate(fd)?)
             }
-            Name::Path { directory, address, flags } => {
-                let may_be_empty = flags & libc::AT_EMPTY_PATH != 0;
-                let path = if may_be_empty && address == 0 { Vec::new() } else { self.path(address)? };
-                if !path.is_empty() || !may_be_empty {
-                    return self.find(directory, &path, flags & libc::AT_SYMLINK_NOFOLLOW == 0)?.existing();
-                }
-                self.held(directory)?
-            }
-        };
-        if self.session.handed.is_callers_choice(&object) { Ok(object) } else { self.resolver().admit(object) }
+            Name::Path { directory, address, flags } => match self.path_unless_empty(address, flags)? {
+                Some(path) => self.find(directory, &path, flags & libc::AT_SYMLINK_NOFOLLOW == 0)?.existing(),
+                None => self.admit(self.held(directory)?),
+            },
+        }
+    }
+
+    /// As [`Call::object`], when only the metadata is wanted.
+    pub fn stat(&self, name: Name) -> Checked<Stat> {
+        let Name::Path { directory, address, flags } = name else { return Ok(self.object(name)?.stat) };
+        match self.path_unless_empty(address, flags)? {
+            Some(path) => self.walk(ResolveFlags::empty()).stat(
+                || self.held(directory),
+                &path,
+                flags & libc::AT_SYMLINK_NOFOLLOW == 0,
+            ),
+            None => Ok(self.admit(self.held(directory)?)?.stat),
+        }
     }
 
     /// The directory and the last name of the path that a call names.

@@ -25,6 +25,9 @@ const LARGEST_COPY: u64 = 256 << 20;
 /// Of a directory with more entries, none is borrowed.
 const MOST_BORROWED: usize = 20_000;
 
+/// Adopted dot directories down to this depth get links to what is new in the real home.
+const DEEPEST_UPDATE: u32 = 4;
+
 pub struct Home {
     /// The real home's path, with a slash at its end.
     real: Option<Vec<u8>>,
@@ -68,10 +71,10 @@ fn borrow(ours: BorrowedFd<'_>, real: &[u8], depth: u32) -> sys::Result<()> {
             {
                 rustix::fs::unlinkat(ours, &name[..], AtFlags::empty())
             }
-            (true, true) if depth > 0 && name.starts_with(b".") => {
+            (true, true) if depth < DEEPEST_UPDATE && (depth > 0 || name.starts_with(b".")) => {
                 let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
                 let adopted = rustix::fs::openat(ours, &name[..], flags, Mode::empty());
-                adopted.and_then(|it| borrow(it.as_fd(), &[&target[..], b"/"].concat(), depth - 1))
+                adopted.and_then(|it| borrow(it.as_fd(), &[&target[..], b"/"].concat(), depth + 1))
             }
             _ => Ok(()),
         };
@@ -83,7 +86,7 @@ impl Home {
     /// Call with the user's own ids.
     pub fn furnish(directory: &OwnedFd, real: Option<&Path>) -> Home {
         let real = real.filter(|path| path.parent().is_some()).map(|path| [path.as_os_str().as_bytes(), b"/"].concat());
-        if let Some(Err(error)) = real.as_ref().map(|real| borrow(directory.as_fd(), real, 1)) {
+        if let Some(Err(error)) = real.as_ref().map(|real| borrow(directory.as_fd(), real, 0)) {
             tracing::info!("the real home's files are not linked into the session's: {error}");
         }
         Home { real }
@@ -104,6 +107,17 @@ impl Home {
         };
         link.zone() == Zone::Home && file::target_of(link).is_ok_and(is_file)
     }
+}
+
+/// A program that enters or opens a directory such as `~/.cache` goes on by relative names, which
+/// pass no link. So that is adopted at once, down to `depth`. Returns whether to look it up again.
+pub fn is_adopted_on_entry(call: &Call, found: &Object, depth: usize) -> bool {
+    let is_wanted = |_: &Object| {
+        let path = found.path();
+        let rest = call.session.home.real.as_ref().and_then(|real| path.strip_prefix(&real[..]));
+        rest.is_some_and(|rest| rest.starts_with(b".") && rest.split(|&byte| byte == b'/').count() <= depth)
+    };
+    found.stat.is_directory() && found.zone() == Zone::System && call.adopt_borrowed(is_wanted)
 }
 
 /// Puts a copy of what a borrowed link leads to in its place.

@@ -130,6 +130,9 @@ impl Task {
 
     /// Our own copy of one of its descriptors. Before Linux 6.9, once the main thread has ended, it is only a handle.
     pub fn descriptor(&self, number: i32) -> sys::Result<OwnedFd> {
+        if number < 0 {
+            return Err(Errno::BADF);
+        }
         let open = |id, flags| pidfd_open(Pid::from_raw(id).ok_or(Errno::SRCH)?, PidfdFlags::from_bits_retain(flags));
         let pidfd = cached(&self.pidfd, || {
             // Before Linux 6.9 only a main thread has a pidfd. The table makes all threads share descriptors.

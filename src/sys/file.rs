@@ -1,15 +1,30 @@
 //! Reaching a file again through a descriptor, never through its name.
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rustix::fs::{CWD, Mode, OFlags};
 
 use super::privilege::overriding;
 use super::{Errno, Result, checked};
 
+static IS_AMONG_DESCRIPTORS: AtomicBool = AtomicBool::new(false);
+
 /// A path that leads to just the object behind `fd`, also if that is a link.
 pub fn path_of(fd: impl AsFd) -> String {
-    format!("/proc/self/fd/{}", fd.as_fd().as_raw_fd())
+    let number = fd.as_fd().as_raw_fd();
+    if IS_AMONG_DESCRIPTORS.load(Relaxed) { number.to_string() } else { format!("/proc/self/fd/{number}") }
+}
+
+/// Makes `/proc/self/fd` the current directory, so that each [`path_of`] is a lookup of one name.
+/// Threads that have a current directory of their own must be started after.
+pub fn move_among_descriptors() -> Result<()> {
+    rustix::process::chdir(c"/proc/self/fd").inspect(|()| IS_AMONG_DESCRIPTORS.store(true, Relaxed))
+}
+
+/// Call in a new process that shares our descriptors: it has a `/proc/self` of its own.
+pub(super) fn follow_descriptors() -> Result<()> {
+    if IS_AMONG_DESCRIPTORS.load(Relaxed) { move_among_descriptors() } else { Ok(()) }
 }
 
 /// The calls on descriptors are quicker than those on [`path_of`], but refuse a [`handle`].

@@ -65,7 +65,7 @@ pub fn apart<T>(work: &mut dyn FnMut() -> Result<T>) -> Result<T> {
     let mut result = Err(Errno::SRCH);
     let child = Box::new(|| {
         if is_root || map_ids("self", &format!("{uid} {uid} 1"), &format!("{gid} {gid} 1")).is_ok() {
-            result = work();
+            result = super::file::follow_descriptors().and_then(|()| work());
         }
         0
     });

@@ -148,6 +148,16 @@ impl Store {
         Ok(marks)
     }
 
+    /// Just the label of a file or directory, by its name: one call, where [`Store::read`] takes several.
+    pub fn label_of_entry(&self, directory: BorrowedFd<'_>, name: &[u8]) -> sys::Result<Marks> {
+        let mut marks = Marks::default();
+        match self.entitled(|| attribute::get_of_entry(directory, name, self.label_attribute())) {
+            Err(Errno::NODATA | Errno::NOTSUP) => {}
+            value => marks.take(FIELDS[0], &value?).ok_or(BROKEN)?,
+        }
+        Ok(marks)
+    }
+
     fn read_attributes(&self, fd: BorrowedFd<'_>) -> sys::Result<Marks> {
         self.entitled(|| {
             // A list needs no permission, and most objects have nothing in it.

@@ -11,6 +11,7 @@ use rustix::fs::AtFlags;
 use super::marks::{BROKEN, Fields, Spot};
 use crate::provenance::Id;
 use crate::sys::privilege::privileged;
+use crate::sys::stat::Stat;
 use crate::sys::{self, Errno, file};
 
 pub(super) struct Sidecar {
@@ -19,7 +20,9 @@ pub(super) struct Sidecar {
 
 /// A record's file name. A link's target is part of it, so that another link is never taken for this one.
 fn record_name(prefix: char, spot: Spot<'_>, number: u64, rest: &[u8]) -> sys::Result<String> {
-    let target = if spot.stat.is_link() { file::target_of(spot.fd)? } else { Vec::new() };
+    // To read a target moves the link's access time, and an inode with a birth time is told apart without it.
+    let needs_target = prefix == 'n' || spot.stat.identity().birth == 0;
+    let target = if spot.stat.is_link() && needs_target { file::target_of(spot.fd)? } else { Vec::new() };
     let mut hasher = blake3::Hasher::new();
     hasher.update(&spot.stat.kind().as_raw_mode().to_le_bytes()).update(&number.to_le_bytes());
     hasher.update(rest).update(&[0]).update(&target);
@@ -44,8 +47,14 @@ impl Sidecar {
         if let Some(fields) = self.record(&by_inode(spot)?)? {
             return Ok(fields);
         }
-        let Some(name) = by_name(spot, place()?)? else { return Ok(Fields::new()) };
-        Ok(self.record(&name)?.unwrap_or_default())
+        if let Some(fields) = by_name(spot, place()?)?.map_or(Ok(None), |name| self.record(&name))? {
+            return Ok(fields);
+        }
+        // A session that renames it meanwhile files it by inode first, and one that removes it takes its records last.
+        match self.record(&by_inode(spot)?)? {
+            None if Stat::of(spot.fd)?.links() == 0 => Err(Errno::NOENT),
+            fields => Ok(fields.unwrap_or_default()),
+        }
     }
 
     fn record(&self, name: &str) -> sys::Result<Option<Fields>> {

@@ -9,7 +9,7 @@ use super::{permit, query};
 use crate::policy::Rule;
 use crate::supervisor::call::{Call, DONE, Name, Reply};
 use crate::supervisor::failure::{Checked, require};
-use crate::supervisor::resolve::Object;
+use crate::supervisor::resolve::{Object, Zone};
 use crate::sys::attribute::{self, LARGEST};
 use crate::sys::{self, Errno};
 use crate::tree::content::counts_as_content;
@@ -38,6 +38,9 @@ fn deliver(call: &Call, value: &[u8], (address, size): Buffer) -> Checked<Reply>
 
 fn tell(call: &Call, object: &Object) -> Checked<()> {
     object.readable(call.subject())?;
+    if object.zone() == Zone::Stray && !call.session.handed.is_callers_choice(object) {
+        return Err(object.refusal(Rule::System));
+    }
     call.recorder().told(&call.task, &call.session.tasks, object)
 }
 

@@ -49,8 +49,10 @@ pub fn create(
     // Until it has its label it has its directory's. If that is lower, nobody may see it meanwhile.
     let staged = (directory.standing.label.as_ref() != Some(&call.subject().label)).then(staging_name);
     let first_name = staged.as_deref().unwrap_or(name);
-    let made = call.masked(|| make(fd, first_name))?;
-    let labelled = made.map_or_else(|| file::handle(fd, first_name), Ok).and_then(|handle| {
+    let made = call.masked(|| make(fd, first_name));
+    // Only a staging name is sure to be ours if that failed half-way.
+    let made = if staged.is_some() { made } else { Ok(made?) };
+    let labelled = made.and_then(|made| made.map_or_else(|| file::handle(fd, first_name), Ok)).and_then(|handle| {
         let (stat, mut marks) = (Stat::of(&handle)?, new_marks(call, &directory));
         if directory.zone().lasts() {
             // A link's target is all the content that it will ever have.

@@ -7,10 +7,12 @@ use crate::policy::Rule;
 use crate::supervisor::Session;
 use crate::supervisor::call::{Call, Reply};
 use crate::supervisor::failure::{Checked, require};
+use crate::supervisor::record::shortened;
 use crate::supervisor::resolve::{Object, Zone};
 use crate::supervisor::tasks::Task;
 use crate::sys::stat::Stat;
 use crate::sys::{self, Errno, file};
+use crate::text::Text;
 
 /// The kernel's limits: on scripts that run scripts, on a `#!` line, on one argument and on all.
 const DEEPEST: usize = 5;
@@ -24,10 +26,10 @@ pub struct Expected {
     /// The scripts, if any, and then the binary.
     programs: Vec<Object>,
     loader: Option<Object>,
-    /// As the caller gave them.
-    arguments: Vec<Vec<u8>>,
-    /// As the binary gets them. A script's first line ends up here, so another script would show.
-    command_line: Vec<u8>,
+    /// As the journal gets them.
+    arguments: Vec<Text>,
+    /// The hash of those that the binary gets. A script's first line ends up here, so another script would show.
+    command_line: blake3::Hash,
 }
 
 fn runnable(session: &Session, program: &Object) -> Checked<()> {
@@ -124,15 +126,16 @@ pub fn check(call: &Call, directory: i32, first: usize, flags: i32) -> Checked<R
         call.recorder().await_handovers();
     }
     let given = before.iter().chain(arguments.iter().skip(usize::from(!before.is_empty())));
-    let command_line = given.flat_map(|argument| argument.iter().copied().chain([0])).collect();
-    *call.task.exec.lock() = Some(Expected { programs, loader, arguments, command_line });
+    let command_line =
+        given.fold(&mut blake3::Hasher::new(), |hasher, argument| hasher.update(argument).update(&[0])).finalize();
+    *call.task.exec.lock() = Some(Expected { programs, loader, arguments: shortened(&arguments), command_line });
     Ok(Reply::Proceed)
 }
 
 /// Call when the kernel has loaded a program, which has not yet run.
 pub(in crate::supervisor) fn verify(session: &Session, task: &Task, expected: Option<Expected>) -> Checked<()> {
     let Expected { mut programs, loader, arguments, command_line } = expected.ok_or(Errno::PERM)?;
-    if task.report("cmdline")? != command_line {
+    if blake3::hash(&task.report("cmdline")?) != command_line {
         return Err(programs[0].refusal(Rule::Process));
     }
     let mut binary = Stat::at(task.directory()?, c"exe", rustix::fs::AtFlags::empty())?;
@@ -163,5 +166,5 @@ pub(in crate::supervisor) fn verify(session: &Session, task: &Task, expected: Op
             programs.push(mapped);
         }
     }
-    session.recorder.executed(task, &programs, &arguments)
+    session.recorder.executed(task, &programs, arguments)
 }

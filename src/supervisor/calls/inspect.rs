@@ -6,7 +6,8 @@ use rustix::fs::{ResolveFlags, makedev};
 
 use super::permit;
 use crate::supervisor::call::{Call, DONE, Name, Reply};
-use crate::supervisor::failure::{Checked, require};
+use crate::supervisor::failure::{Checked, Failure, require};
+use crate::supervisor::home;
 use crate::supervisor::resolve::ProcEntry;
 use crate::supervisor::tracer::Sequel;
 use crate::sys::stat::Stat;
@@ -25,7 +26,7 @@ fn encode(stat: &Stat) -> [[u8; 8]; 18] {
 }
 
 pub fn stat(call: &Call, name: Name, out: u64) -> Checked<Reply> {
-    call.task.write(out, encode(&call.object(name)?.stat).as_flattened())?;
+    call.task.write(out, encode(&call.stat(name)?).as_flattened())?;
     DONE
 }
 
@@ -69,8 +70,15 @@ pub fn readlink(call: &Call, directory: i32, first: usize) -> Checked<Reply> {
     };
     require(link.stat.is_link(), if path.is_empty() { Errno::NOENT } else { Errno::INVAL })?;
     link.readable(call.subject())?;
-    ProcEntry::of(&link, &call.session.tasks)?.iter().try_for_each(|entry| entry.readable(&link, &call.task))?;
-    let mut target = call.walk(ResolveFlags::empty()).target(&link)?;
+    let walk = call.walk(ResolveFlags::empty());
+    let mut target = walk.target(&link)?;
+    if let Some(entry) = ProcEntry::of(&link, &call.session.tasks)? {
+        // It tells the present name of an open object, which the officer may have raised since.
+        entry.readable(&link, &call.task)?;
+        if let Err(refusal @ Failure::Refused(_)) = walk.behind(&link) {
+            return Err(refusal);
+        }
+    }
     target.truncate(room as usize);
     call.recorder().told(&call.task, &call.session.tasks, &link)?;
     call.task.write(call.word(first + 1), &target)?;
@@ -78,7 +86,10 @@ pub fn readlink(call: &Call, directory: i32, first: usize) -> Checked<Reply> {
 }
 
 pub fn chdir(call: &Call) -> Checked<Reply> {
-    let directory = call.object(call.named(0, 0))?;
+    let mut directory = call.object(call.named(0, 0))?;
+    while home::is_adopted_on_entry(call, &directory, usize::MAX) {
+        directory = call.object(call.named(0, 0))?;
+    }
     require(directory.stat.is_directory(), Errno::NOTDIR)?;
     call.resolver().may_enter(&directory)?;
     Ok(Reply::Then(Sequel::Directory))

@@ -2,10 +2,11 @@
 
 use std::os::fd::AsFd;
 
+use rustix::fs::FileType;
 use syscalls::Sysno;
 
 use crate::supervisor::call::{Call, Reply};
-use crate::supervisor::failure::{Checked, require};
+use crate::supervisor::failure::Checked;
 use crate::sys::stat::Stat;
 use crate::sys::{Errno, raw};
 
@@ -17,11 +18,29 @@ const NAME: usize = 19;
 
 const LARGEST_BATCH: usize = 32 << 10;
 
+fn records(mut batch: &[u8]) -> Vec<&[u8]> {
+    std::iter::from_fn(|| {
+        let length = u16::from_ne_bytes(*batch.get(LENGTH..)?.first_chunk()?);
+        batch.split_off(..usize::from(length))
+    })
+    .collect()
+}
+
+fn name_and_kind(record: &[u8]) -> (&[u8], FileType) {
+    (
+        record[NAME..].split(|&byte| byte == 0).next().unwrap_or_default(),
+        FileType::from_raw_mode(u32::from(record[KIND]) << 12),
+    )
+}
+
 pub fn entries(call: &Call) -> Checked<Reply> {
     // Our copy shares its offset with the program's descriptor.
     let fd = call.task.descriptor(call.int(0))?;
     let stat = Stat::of(&fd)?;
-    require(stat.is_directory(), Errno::NOTDIR)?;
+    if !stat.is_directory() {
+        // The kernel knows which error this is.
+        return Err(raw::entries(fd.as_fd(), &mut []).err().unwrap_or(Errno::NOTDIR).into());
+    }
     let directory = call.resolver().locate_directory(fd.as_fd(), stat)?;
     directory.readable(call.subject())?;
     call.recorder().listed(&call.task, &directory)?;
@@ -33,30 +52,26 @@ pub fn entries(call: &Call) -> Checked<Reply> {
         if filled == 0 {
             return Ok(Reply::Value(0));
         }
-        let mut rest = &mut batch[..filled];
-        while !rest.is_empty() {
-            let entry;
-            (entry, rest) = rest.split_at_mut(u16::from_ne_bytes([rest[LENGTH], rest[LENGTH + 1]]).into());
-            let end = entry[NAME..].iter().position(|&byte| byte == 0).map_or(entry.len(), |length| NAME + length);
-            // The padding may hold a piece of a hidden name from the batch before.
-            entry[end..].fill(0);
-            if call.resolver().shows(&directory, &entry[NAME..end]).or_else(gone)? {
+        let records = records(&batch[..filled]);
+        let entries: Vec<_> = records.iter().map(|record| name_and_kind(record)).collect();
+        for ((record, (name, _)), is_shown) in
+            records.iter().zip(&entries).zip(call.resolver().shown(&directory, &entries)?)
+        {
+            if is_shown {
+                let start = *last_shown.insert(shown.len());
+                // Not its padding, which may hold a piece of a hidden name from the batch before.
+                shown.extend_from_slice(&record[..NAME + name.len()]);
+                shown.resize(start + record.len(), 0);
                 if call.name == Sysno::getdents {
                     // The old structure has the kind in its last byte.
-                    entry[KIND..].rotate_left(1);
+                    shown[start + KIND..].rotate_left(1);
                 }
-                last_shown = Some(shown.len());
-                shown.extend_from_slice(entry);
             } else if let Some(start) = last_shown {
                 // An entry's offset is a hash of the next one's name, so it must skip the hidden.
-                shown[start..][NEXT].copy_from_slice(&entry[NEXT]);
+                shown[start..][NEXT].copy_from_slice(&record[NEXT]);
             }
         }
     }
     call.task.write(call.word(1), &shown)?;
     Ok(Reply::Value(shown.len() as i64))
-}
-
-fn gone(error: Errno) -> Result<bool, Errno> {
-    if error == Errno::NOENT { Ok(false) } else { Err(error) }
 }

@@ -71,7 +71,7 @@ fn keep_standing(call: &Call, object: Writable<'_>, directory: &Object) -> Check
     Ok(marks)
 }
 
-/// Files a link, FIFO or socket under its new name too. Its record by inode holds meanwhile, and if this fails.
+/// Files a link, FIFO or socket by inode, and under this name. If that fails, what was filed still holds.
 fn note_name(call: &Call, object: &Object, marks: &Marks, directory: &Object, name: &[u8]) {
     if object.zone().lasts() && marks.label.is_some() {
         let _ = call.resolver().store().naming(Spot { entry: Some((directory.as_fd(), name)), ..object.spot() }, marks);
@@ -92,6 +92,14 @@ fn let_go(call: &Call, object: &Object) {
     }
 }
 
+/// Lets watchers hear of all that happened under a name, before the name goes.
+fn catch_up(call: &Call) {
+    if !call.session.watchers.is_empty() {
+        call.recorder().await_handovers();
+        call.session.watchers.catch_up(None);
+    }
+}
+
 pub fn remove(call: &Call, name: Name, flags: i32) -> Checked<Reply> {
     let last = call.last(name)?;
     match (&last.name[..], flags) {
@@ -101,11 +109,14 @@ pub fn remove(call: &Call, name: Name, flags: i32) -> Checked<Reply> {
         (b"..", _) => return Err(Errno::NOTEMPTY.into()),
         _ => {}
     }
-    call.session.watchers.catch_up(None);
+    catch_up(call);
     let locked = call.session.tree.lock()?;
     let entry = Entry::find(call, &last)?;
     let object = entry.object.as_ref().ok_or(Errno::NOENT)?;
     entry.check(call)?;
+    if object.stat.links() > 1 {
+        note_name(call, object, &object.marks, &entry.directory, entry.bare_name());
+    }
     rustix::fs::unlinkat(&entry.directory, &entry.name[..], AtFlags::from_bits_retain(flags as u32))?;
     note_loss(call, object);
     drop(locked);
@@ -131,7 +142,7 @@ pub fn rename(call: &Call, from: Name, to: Name, flags: i32) -> Checked<Reply> {
     }
     require(from.is_real_name(), Errno::BUSY)?;
     require(to.is_real_name(), if flags.contains(RenameFlags::NOREPLACE) { Errno::EXIST } else { Errno::BUSY })?;
-    call.session.watchers.catch_up(None);
+    catch_up(call);
     let locked = call.session.tree.lock()?;
     let from = Entry::find(call, &from)?;
     require(from.object.is_some(), Errno::NOENT)?;
@@ -141,6 +152,11 @@ pub fn rename(call: &Call, from: Name, to: Name, flags: i32) -> Checked<Reply> {
     let marks = keep_standing(call, moved, &to.directory)?;
     let other_marks =
         other.filter(|_| exchanges).map(|other| keep_standing(call, other, &from.directory)).transpose()?;
+    // After a restore it is filed only under the name that it is about to lose.
+    note_name(call, &moved, &marks, &from.directory, from.bare_name());
+    other.iter().for_each(|other| {
+        note_name(call, other, other_marks.as_ref().unwrap_or(&other.marks), &to.directory, to.bare_name())
+    });
     let (from_path, to_path) = (from.path(), to.path());
     rustix::fs::renameat_with(&from.directory, &from.name[..], &to.directory, &to.name[..], flags)?;
     if other.is_some_and(|other| other.stat.identity() == moved.stat.identity()) {

@@ -10,7 +10,8 @@ use crate::policy::Rule;
 use crate::supervisor::call::{Call, DONE, Reply};
 use crate::supervisor::devices::Device;
 use crate::supervisor::failure::{Checked, require};
-use crate::supervisor::resolve::{Found, Last, Object};
+use crate::supervisor::home;
+use crate::supervisor::resolve::{Found, Last, Object, Walk};
 use crate::supervisor::tracer::{MARK, Sequel};
 use crate::sys::{self, Errno, file, sticky};
 
@@ -32,7 +33,14 @@ impl Request {
     fn find(&self, call: &Call) -> Checked<Found> {
         let is_exclusive = self.flags.contains(OFlags::CREATE | OFlags::EXCL) && !self.flags.contains(OFlags::PATH);
         let follow = !self.flags.contains(OFlags::NOFOLLOW) && !is_exclusive;
-        call.walk(self.how).find(|| call.held(self.directory), &self.path, follow)
+        let creates = self.flags.contains(OFlags::CREATE) && !self.flags.contains(OFlags::PATH);
+        loop {
+            let found =
+                Walk { creates, ..call.walk(self.how) }.find(|| call.held(self.directory), &self.path, follow)?;
+            if !matches!(&found, Found::Object(object) if home::is_adopted_on_entry(call, object, 2)) {
+                return Ok(found);
+            }
+        }
     }
 }
 
@@ -83,10 +91,6 @@ fn perform(call: &Call, request: &Request) -> Checked<Reply> {
     let creates = flags.contains(OFlags::CREATE);
     require(!(creates && flags.contains(OFlags::DIRECTORY)), Errno::INVAL)?;
     require(!flags.contains(TMPFILE) || flags.contains(OFlags::DIRECTORY) && writes(flags), Errno::INVAL)?;
-    if creates && request.path.ends_with(b"/") {
-        let last = call.walk(request.how).to_last(|| call.held(request.directory), &request.path)?;
-        require(!last.is_real_name(), Errno::ISDIR)?;
-    }
     loop {
         let made = match request.find(call)? {
             Found::Object(_) if flags.contains(OFlags::CREATE | OFlags::EXCL) => return Err(Errno::EXIST.into()),
@@ -123,7 +127,6 @@ fn require_free_descriptor(call: &Call) -> Checked<()> {
 }
 
 fn new_file(call: &Call, last: &Last, request: &Request) -> Checked<Object> {
-    require(!last.has_slash, Errno::ISDIR)?;
     require_free_descriptor(call)?;
     let flags = request.flags | OFlags::EXCL | OFlags::CLOEXEC;
     create::create(call, last, |directory, name| rustix::fs::openat(directory, name, flags, request.mode).map(Some))
@@ -134,7 +137,7 @@ fn existing(call: &Call, object: &Object, flags: OFlags) -> Checked<OwnedFd> {
     require(kind == FileType::Directory || !flags.contains(OFlags::DIRECTORY), Errno::NOTDIR)?;
     require(kind != FileType::Symlink, Errno::LOOP)?;
     require(kind != FileType::Directory || !(writes(flags) || creates || flags.contains(OFlags::TRUNC)), Errno::ISDIR)?;
-    require(kind != FileType::Socket, Errno::NXIO)?;
+
     if let (true, Some((directory, _))) = (creates, &object.entry) {
         require(!sticky::forbids_creating(&sys::stat::Stat::of(directory)?, &object.stat), Errno::ACCESS)?;
     }
@@ -162,7 +165,9 @@ fn existing(call: &Call, object: &Object, flags: OFlags) -> Checked<OwnedFd> {
     recorder.opening(&call.task, tasks, object, flags)?;
     if truncates {
         require_free_descriptor(call)?;
-        let writer = (!writes(flags)).then(|| regular(call, object, OFlags::WRONLY)).transpose()?;
+        let writer = (!matches!(flags & OFlags::ACCMODE, OFlags::WRONLY | OFlags::RDWR))
+            .then(|| regular(call, object, OFlags::WRONLY))
+            .transpose()?;
         super::transfer::empty(call, object, writer.as_ref().unwrap_or(&fd).as_fd())?;
     }
     Ok(fd)
@@ -185,6 +190,10 @@ fn regular(call: &Call, object: &Object, flags: OFlags) -> sys::Result<OwnedFd> 
 
 fn special(call: &Call, object: &Object, flags: OFlags) -> Checked<OwnedFd> {
     let open = || file::reopen(object, flags);
+    if object.stat.kind() == FileType::Fifo {
+        // Our copy of an end that the program has closed would count as a peer.
+        call.recorder().await_handovers();
+    }
     Ok(match Device::of(object) {
         Some(Device::CallersTerminal) => controlling_terminal(call, object, flags)?,
         Some(Device::Master) => {

@@ -8,7 +8,7 @@ use syscalls::Sysno;
 
 use crate::policy::Rule;
 use crate::supervisor::call::{Call, DONE, Reply};
-use crate::supervisor::devices::Device;
+
 use crate::supervisor::failure::{Checked, require};
 use crate::supervisor::launch::NO_CORE;
 use crate::supervisor::tasks::Task;
@@ -80,19 +80,15 @@ pub fn flock(call: &Call) -> Checked<Reply> {
     Ok(Reply::Proceed)
 }
 
-/// `O_ASYNC` on a terminal signals its foreground group, which for the caller's reaches outside.
+/// `O_ASYNC` on a terminal signals its foreground group, which may reach outside, or else whoever set it: us.
 pub fn set_asynchronous(call: &Call) -> Checked<Reply> {
     let fd = call.task.descriptor(call.int(0))?;
     let mut is_on = 1_i32.to_ne_bytes();
     if call.name == Sysno::ioctl {
         call.task.read(call.word(2), &mut is_on)?;
     }
-    let object = call.resolver().locate(rustix::io::fcntl_dupfd_cloexec(&fd, 0)?)?;
-    if is_on != [0; 4]
-        && rustix::termios::isatty(&fd)
-        && !matches!(Device::of(&object), Some(Device::Master | Device::Slave(_)))
-    {
-        return Err(object.refusal(Rule::Process));
+    if is_on != [0; 4] && rustix::termios::isatty(&fd) {
+        return Err(call.resolver().locate(fd)?.refusal(Rule::Process));
     }
     match call.name {
         Sysno::ioctl => control(fd.as_fd(), Request::SetAsynchronous, i32::from_ne_bytes(is_on)).map(drop)?,

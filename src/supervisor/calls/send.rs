@@ -11,8 +11,10 @@ use crate::supervisor::resolve::Object;
 use crate::sys::stat::Stat;
 use crate::sys::{Errno, socket};
 
-/// A stream is sent in pieces of this size. No datagram is as large.
-const PIECE: usize = 8 << 20;
+/// A stream is sent in pieces of this size.
+const PIECE: usize = 256 << 10;
+/// The kernel refuses a datagram of this size.
+const LARGEST_DATAGRAM: usize = 8 << 20;
 const MOST_PARTS: u64 = 1024;
 const LONGEST_CONTROL: u64 = 128 << 10;
 /// The sizes of `struct cmsghdr`, `struct msghdr` and `struct mmsghdr`.
@@ -49,13 +51,12 @@ impl Message {
     }
 
     /// The piece of its data that starts at `offset`.
-    fn piece(&self, call: &Call, mut offset: usize) -> Checked<Vec<u8>> {
+    fn piece(&self, call: &Call, mut offset: usize, size: usize) -> Checked<Vec<u8>> {
         let mut piece = Vec::new();
         for &(address, length) in &self.parts {
             let skipped = offset.min(length);
             offset -= skipped;
-            piece
-                .extend(call.bytes(address.wrapping_add(skipped as u64), (length - skipped).min(PIECE - piece.len()))?);
+            piece.extend(call.bytes(address.wrapping_add(skipped as u64), (length - skipped).min(size - piece.len()))?);
         }
         Ok(piece)
     }
@@ -106,7 +107,11 @@ fn send(call: &Call, socket: &Object, mut message: Message, flags: i32) -> Check
         // With an address, the kernel would judge a request by our powers over the session's network.
         address.clear();
     }
-    let destination = message.address.as_ref().map(|address| (&address.given[..], file.as_ref()));
+    // A Unix socket of any other kind sends to its peer, whatever address it is given.
+    let is_stream = socket::kind(fd)? == libc::SOCK_STREAM;
+    let is_addressable = family != libc::AF_UNIX || socket::kind(fd)? == libc::SOCK_DGRAM;
+    let destination =
+        message.address.as_ref().filter(|_| is_addressable).map(|address| (&address.given[..], file.as_ref()));
     for passed in &passed {
         call.recorder().passing(socket, destination, Stat::of(passed)?.identity())?;
     }
@@ -119,18 +124,18 @@ fn send(call: &Call, socket: &Object, mut message: Message, flags: i32) -> Check
     let can_wait = flags & libc::MSG_DONTWAIT == 0 && !is_nonblocking(fd);
     let (mut sent, mut waits) = (0, flags & libc::MSG_FASTOPEN != 0 && can_wait);
     loop {
-        let piece = message.piece(call, sent)?;
+        let piece = message.piece(call, sent, (total - sent).min(if is_stream { PIECE } else { LARGEST_DATAGRAM }))?;
         call.transfer(None, Some(end), Span::Call)?;
         let attempt = |flags| socket::send(fd, &address, &piece, &control, flags);
         match if waits { call.blocking(|| attempt(flags)) } else { attempt(flags | libc::MSG_DONTWAIT) } {
-            Ok(length) if sent + length == total || !can_wait || waits && length < piece.len() => {
+            Ok(length) if sent + length == total || length < piece.len() && (waits || !can_wait) => {
                 return Ok(sent + length);
             }
             Ok(length) => (sent, control) = (sent + length, credentials.clone()),
             Err(Errno::AGAIN) if can_wait && !waits => waits = true,
             Err(_) if sent > 0 => return Ok(sent),
             Err(error) => {
-                if error == Errno::PIPE && flags & libc::MSG_NOSIGNAL == 0 && socket::kind(fd)? == libc::SOCK_STREAM {
+                if error == Errno::PIPE && flags & libc::MSG_NOSIGNAL == 0 && is_stream {
                     call.task.signal(libc::SIGPIPE);
                 }
                 return Err(message.address.map_or(error.into(), |address| address.explain(call, error)));

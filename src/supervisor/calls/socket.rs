@@ -19,13 +19,13 @@ pub fn socket(call: &Call) -> Checked<Reply> {
     if !call.session.has_network {
         return Ok(Reply::Proceed);
     }
+    call.recorder().may_go_out(&call.task)?;
     // We are in the host's network. The session's Unix sockets, abstract ones too, stay in its own.
     Ok(Reply::descriptor(socket::create(call.int(0), call.int(1), call.int(2))?, call.int(1)))
 }
 
 pub fn held_socket(call: &Call) -> Checked<Object> {
-    require(call.int(0) >= 0, Errno::BADF)?;
-    let socket = call.held(call.int(0))?;
+    let socket = call.descriptor(call.int(0))?;
     require(socket.stat.kind() == FileType::Socket && socket.zone() == Zone::Anonymous, Errno::NOTSOCK).map(|()| socket)
 }
 
@@ -104,6 +104,7 @@ pub fn connect(call: &Call) -> Checked<Reply> {
 pub fn bind(call: &Call) -> Checked<Reply> {
     let socket = held_socket(call)?;
     let address = Address::read(call, &socket, call.word(1), call.int(2))?;
+    call.recorder().binding_address(address.family, &address.given, &call.session.tasks);
     let Some(path) = address.path() else {
         // We own the session's network, so the kernel would let us have a low port there.
         let is_low = matches!((address.family, &address.given[..]), (libc::AF_INET | libc::AF_INET6, [_, _, 0..4, low, ..]) if address.given[2] | low != 0);

@@ -29,13 +29,8 @@ pub fn descriptors(name: Sysno, arguments: &[u64; 6]) -> (Option<i32>, Option<i3
     }
 }
 
-fn held(call: &Call, number: i32) -> Checked<Object> {
-    require(number >= 0, Errno::BADF)?;
-    call.held(number)
-}
-
 fn source(call: &Call, number: i32) -> Checked<Object> {
-    let object = held(call, number)?;
+    let object = call.descriptor(number)?;
     if !call.session.handed.is_callers_choice(&object) {
         object.readable(call.subject())?;
     }
@@ -62,7 +57,7 @@ fn sink(call: &Call, object: Object) -> Checked<Option<Object>> {
 pub fn between_descriptors(call: &Call) -> Checked<Reply> {
     let (from, to) = descriptors(call.name, &call.arguments);
     let from = from.map(|number| source(call, number)).transpose()?;
-    let to = to.map(|number| sink(call, held(call, number)?)).transpose()?.flatten();
+    let to = to.map(|number| sink(call, call.descriptor(number)?)).transpose()?.flatten();
     if let Some(socket) = from.as_ref().filter(|from| call.name == Sysno::read && from.stat.kind() == FileType::Socket)
         && let Some(watcher) = call.session.watchers.get(&socket.stat)
     {
@@ -87,7 +82,8 @@ pub fn resize(call: &Call, object: &Object, writer: BorrowedFd<'_>, length: u64)
 }
 
 pub fn ftruncate(call: &Call) -> Checked<Reply> {
-    let Some(object) = sink(call, held(call, call.int(0))?)?.filter(|object| object.stat.is_file()) else {
+    require(call.word(1) as i64 >= 0, Errno::INVAL)?;
+    let Some(object) = sink(call, call.descriptor(call.int(0))?)?.filter(|object| object.stat.is_file()) else {
         return Ok(Reply::Proceed);
     };
     resize(call, &object, object.as_fd(), call.word(1))?;

@@ -2,8 +2,8 @@
 
 use anyhow::{Result, ensure};
 use landlock::{
-    ABI, AccessFs, CompatLevel, Compatible, PathBeneath, PathFd, Ruleset, RulesetAttr, RulesetCreatedAttr,
-    RulesetStatus, Scope,
+    ABI, AccessFs, CompatLevel, Compatible, Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetStatus, Scope,
+    path_beneath_rules,
 };
 use rustix::process::{Gid, Resource, Rlimit, Uid, setrlimit};
 use rustix::thread::{self, CapabilitiesSecureBits, CapabilitySet, CapabilitySets};
@@ -59,9 +59,9 @@ pub fn raise_second_wall() -> Result<()> {
             .handle_access(AccessFs::Truncate)?
             .scope(Scope::Signal)?;
     }
-    // TIOCGPTPEER opens a pseudo-terminal of the session's own.
-    let terminals = PathBeneath::new(PathFd::new("/dev/pts")?, AccessFs::WriteFile);
-    let status = ruleset.create()?.add_rule(terminals)?.restrict_self()?;
+    // `TIOCGPTPEER` and `mq_open` open objects of the session's own, with no path that we could open for them.
+    let own = ["/dev/pts", "/dev/mqueue"];
+    let status = ruleset.create()?.add_rules(path_beneath_rules(own, AccessFs::WriteFile))?.restrict_self()?;
     ensure!(status.ruleset != RulesetStatus::NotEnforced, "the kernel does not enforce it");
     Ok(())
 }

@@ -103,6 +103,7 @@ pub(super) fn start(request: Launch) -> Result<(&'static Session, Stop)> {
         bail!("the current directory, {path}, is closed to a session at {label}: start it from another");
     }
 
+    sys::file::move_among_descriptors()?;
     let mut journal = journal;
     let (user, label, command) =
         (Text::of(&account.name), resolver.subject.label.clone(), command.iter().map(Text::of).collect());

@@ -104,6 +104,7 @@ impl World {
 
         fresh("tmpfs", "/dev".as_ref(), MountFlags::NODEV, c"mode=755")?;
         fresh("devpts", "/dev/pts".as_ref(), MountFlags::NOEXEC, c"newinstance,ptmxmode=666,mode=620")?;
+        fresh("mqueue", "/dev/mqueue".as_ref(), MountFlags::NODEV | MountFlags::NOEXEC, c"")?;
         LINKS.into_iter().try_for_each(|(target, link)| rustix::fs::symlink(target, link))?;
         self.scratch.iter().try_for_each(|path| fresh("tmpfs", path.as_ref(), MountFlags::NODEV, c"mode=1777"))?;
         for (graft, path) in grafts {

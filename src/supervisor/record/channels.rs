@@ -28,6 +28,8 @@ pub enum Ipc {
 pub(super) enum Key {
     /// A pipe, a message queue, or what arrives at one socket of a pair.
     Inode(Identity),
+    /// The seals of what has been written to a socket, wherever that led.
+    Written(Identity),
     Counter(u32),
     /// What is typed into a pseudo-terminal.
     Input(u32),

@@ -88,7 +88,7 @@ impl Recorder {
         let mut books = self.books();
         let node = books.graph.node(slot);
         books.processes.entry(task.process.slot).or_default().last_read = Some(node);
-        if span == Span::Mapping && object.marks.origin.is_some() {
+        if span == Span::Mapping && object.zone().lasts() {
             books.watch_mapped(slot, object)?;
         }
         Ok(only(slot))
@@ -105,6 +105,8 @@ impl Recorder {
         let was_read = match &file.phase {
             Phase::Read(stamped, labelled) if (stamped, labelled) == (&stamp, &label) => return slot,
             Phase::Read(_, labelled) => *labelled == label,
+            // Nothing has been written to this memory file yet.
+            Phase::Idle if object.zone() == Zone::Anonymous && object.stat.size() == 0 => return slot,
             Phase::Idle => false,
             Phase::Written(_) => {
                 if file.turn != object.marks.turn {

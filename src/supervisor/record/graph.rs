@@ -5,14 +5,12 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::summary::{Folds, Summary};
 use crate::policy::Seal;
 use crate::provenance::{Event, Node};
 
 /// A holder's lasting name. A file keeps its slot while its versions are one node after another.
 pub type Slot = u64;
-
-/// A longer summary is replaced by one entry that stands for all of it.
-const LONGEST_SUMMARY: usize = 16;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Role {
@@ -61,11 +59,7 @@ enum Speakers {
 pub struct Holder {
     pub role: Role,
     pub node: Node,
-    /// An entry `(node, n)` stands for all that the node held at its `n`th tick.
-    summary: Vec<(Node, u32)>,
-    /// Every entry that has ever arrived.
-    seen: FxHashMap<Node, u32>,
-    ticks: u32,
+    summary: Summary,
     /// Of a file: whether it holds the user's own words.
     pub typed: bool,
     has_read: bool,
@@ -79,26 +73,7 @@ pub struct Holder {
 
 impl Holder {
     fn tick(&mut self) {
-        self.ticks += 1;
-        self.merge(&[(self.node, self.ticks)]);
-    }
-
-    fn lacks(&self, summary: &[(Node, u32)]) -> bool {
-        summary.iter().any(|(node, tick)| self.seen.get(node).is_none_or(|seen| seen < tick))
-    }
-
-    fn merge(&mut self, summary: &[(Node, u32)]) {
-        for &(node, tick) in summary {
-            if self.lacks(&[(node, tick)]) {
-                self.seen.insert(node, tick);
-                self.summary.retain(|(other, _)| *other != node);
-                self.summary.push((node, tick));
-            }
-        }
-        if self.summary.len() > LONGEST_SUMMARY {
-            self.summary.clear();
-            self.tick();
-        }
+        self.summary.tick(self.node);
     }
 }
 
@@ -109,6 +84,7 @@ pub struct Barred(pub Slot);
 #[derive(Default)]
 pub struct Graph {
     holders: FxHashMap<Slot, Holder>,
+    folds: Folds,
     last_node: Node,
     /// For the journal, in order.
     pub events: Vec<Event>,
@@ -165,11 +141,11 @@ impl Graph {
     /// A new process, with all that its parent holds and with its parent's `mappings`.
     pub fn fork(&mut self, parent: Slot, mappings: &[Edge]) -> (Slot, Vec<Edge>) {
         let slot = self.add(Role::Process);
-        let Holder { node, summary, typed, has_read, seal, .. } = self.holder(parent);
-        let (parent_node, summary, inherited) = (*node, summary.clone(), (*typed, *has_read, seal.clone()));
-        let child = self.holder(slot);
-        child.merge(&summary);
-        (child.typed, child.has_read, child.seal) = inherited;
+        let parent_node = self.node(parent);
+        if let [Some(from), Some(child)] = self.holders.get_disjoint_mut([&parent, &slot]) {
+            child.summary.absorb(slot, &from.summary, &mut self.folds);
+            (child.typed, child.has_read, child.seal) = (from.typed, from.has_read, from.seal.clone());
+        }
         self.events.push(Event::Fork { node: slot, parent: parent_node });
         let own = |end| if end == parent { slot } else { end };
         let mappings: Vec<_> =
@@ -217,9 +193,12 @@ impl Graph {
         self.holder(slot).tick();
     }
 
-    /// Whether anything can still flow from it or to it without a new call.
+    /// Whether a process is in a call on it, or has it mapped.
     pub fn is_connected(&self, slot: Slot) -> bool {
-        self.holders.get(&slot).is_some_and(|holder| !holder.edges.is_empty())
+        let is_process = |end| self.holders.get(&end).is_some_and(|holder| holder.role == Role::Process);
+        self.holders
+            .get(&slot)
+            .is_some_and(|holder| holder.edges.iter().any(|edge| is_process(edge.from) || is_process(edge.to)))
     }
 
     /// Closes every edge into a slot. Returns whether any was more than a late write.
@@ -227,6 +206,13 @@ impl Graph {
         let inlets: Vec<_> = self.holder(slot).edges.iter().filter(|edge| edge.to == slot).copied().collect();
         inlets.iter().for_each(|edge| self.close(*edge));
         inlets.iter().any(|edge| edge.carry != Carry::Late)
+    }
+
+    /// Keeps an edge open for as long as both its ends are there.
+    pub fn keep_open_for_good(&mut self, edge: Edge) {
+        if !self.holder(edge.from).edges.contains(&edge) {
+            self.keep_open(edge);
+        }
     }
 
     pub fn keep_open(&mut self, edge: Edge) {
@@ -296,8 +282,7 @@ impl Graph {
         if edge.carry == Carry::Late {
             return has_changed;
         }
-        if to.lacks(&from.summary) {
-            to.merge(&from.summary);
+        if to.summary.absorb(to.node, &from.summary, &mut self.folds) {
             self.events.push(Event::Flow { from: from.node, to: to.node });
             has_changed = true;
         }
@@ -326,68 +311,4 @@ impl Graph {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-    use proptest::prelude::*;
-
-    fn edge(from: Slot, to: Slot) -> Edge {
-        Edge { from, to, carry: Carry::All }
-    }
-
-    /// The sources that reach each node, by the moves given.
-    fn reach(sources: &[Slot], moves: impl Iterator<Item = (Slot, Slot)>) -> FxHashMap<Slot, FxHashSet<Slot>> {
-        let mut held: FxHashMap<_, FxHashSet<_>> = sources.iter().map(|&it| (it, [it].into_iter().collect())).collect();
-        for (from, to) in moves {
-            if let Some(content) = held.get(&from).cloned() {
-                held.entry(to).or_default().extend(content);
-            }
-        }
-        held
-    }
-
-    proptest! {
-        #![proptest_config(crate::label::tests::seeded())]
-
-        #[test]
-        fn the_moves_left_out_change_nothing(moves in prop::collection::vec((0..46usize, 40..46usize), 0..400)) {
-            let mut graph = Graph::default();
-            let slots: Vec<_> = (0..46).map(|n| graph.add(if n < 40 { Role::Source } else { Role::Process })).collect();
-            let moves: Vec<_> = moves.into_iter().map(|(from, to)| (slots[from], slots[to])).collect();
-            moves.iter().for_each(|&(from, to)| graph.flow(&[edge(from, to)]).unwrap());
-            let kept = graph.events.iter().map(|event| match event {
-                Event::Flow { from, to } => (*from, *to),
-                other => panic!("{other:?}"),
-            });
-            prop_assert_eq!(reach(&slots[..40], kept), reach(&slots[..40], moves.into_iter()));
-        }
-    }
-
-    #[test]
-    fn a_long_conversation_stops_adding_to_the_journal() {
-        let mut graph = Graph::default();
-        let server = graph.add(Role::Process);
-        let clients: Vec<_> = (0..50).map(|_| (graph.add(Role::Source), graph.add(Role::Process))).collect();
-        let mut rounds = (0..10).map(|_| {
-            for &(file, client) in &clients {
-                graph.flow(&[edge(file, client), edge(client, server), edge(server, client)]).unwrap();
-            }
-            std::mem::take(&mut graph.events).len()
-        });
-        assert!(rounds.next().unwrap() > 100);
-        assert_eq!(rounds.last(), Some(0));
-    }
-
-    #[test]
-    fn a_seal_that_would_get_out_moves_nowhere() {
-        let mut graph = Graph::default();
-        let [diary, reader, network] = [Role::Source, Role::Process, Role::Channel].map(|role| graph.add(role));
-        graph.holder(diary).seal = "1 3".parse().ok();
-        graph.holder(network).is_barred = true;
-        graph.keep_open(edge(reader, network));
-        assert_eq!(graph.flow(&[edge(diary, reader)]), Err(Barred(network)));
-        assert_eq!(graph.holder(reader).seal, None);
-        graph.close(edge(reader, network));
-        assert_eq!(graph.flow(&[edge(diary, reader)]), Ok(()));
-        assert_eq!(graph.flow(&[edge(reader, network)]), Err(Barred(network)));
-    }
-}
+mod tests;

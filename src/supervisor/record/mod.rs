@@ -12,6 +12,7 @@ mod processes;
 mod refusals;
 mod seals;
 mod sockets;
+mod summary;
 mod sweep;
 mod transfer;
 mod versions;
@@ -34,6 +35,7 @@ use crate::tree::{HOME_IN_SESSION, Tree};
 pub use channels::Ipc;
 pub use graph::Slot;
 use graph::{Edge, Graph, Role};
+pub use processes::shortened;
 pub use transfer::{End, Span};
 
 /// Whoever queues more than this writes the journal at once, without waiting for the finisher.

@@ -23,7 +23,7 @@ impl Recorder {
         books.record(Event::Create { node, by, object: named, kind });
         // An inode's number may have been another's a moment ago.
         books.forget_influence(object.stat.identity());
-        books.meetings.remove(&object.stat.identity());
+        books.meetings.retain(|identity, _| identity.inode != object.stat.identity().inode);
         if kind == Kind::Link {
             // Its target came from a command line, or from what the process had read.
             self.flow(&mut books, &[Edge { from: by, to: node, carry: Carry::Relay }], Some(object))?;

@@ -3,16 +3,18 @@
 use std::io::Write;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use super::graph::{Role, Slot};
+use super::graph::{Carry, Role, Slot};
+use super::transfer::Ends;
 use super::{Books, Recorder};
 use crate::provenance::Event;
 use crate::supervisor::failure::Checked;
 use crate::supervisor::resolve::Object;
+use crate::supervisor::tasks::Task;
 use crate::sys::stat::{Identity, Stat, Time};
 use crate::sys::{self, file};
 use crate::tree::marks::{Marks, Spot};
 
-/// An owned file that is mapped: what another session writes into it arrives with no call of ours.
+/// A file of the tree that is mapped: what another session writes into it arrives with no call of ours.
 pub(super) struct Mapped {
     identity: Identity,
     reader: OwnedFd,
@@ -40,10 +42,15 @@ impl Books {
 }
 
 impl Recorder {
-    /// Makes a file foreign if another session has written it. Returns whether it is still ours.
+    /// Makes a file foreign if another session has written it, and sealed if that has sealed it.
+    /// Returns whether it is still ours.
     pub(super) fn check_turn(&self, books: &mut Books, identity: Identity, fd: BorrowedFd<'_>) -> bool {
         let marks = Stat::of(fd).and_then(|stat| self.tree.store.read(Spot { fd, stat: &stat, entry: None }));
         let Some(file) = books.files.get(&identity) else { return false };
+        if let Some(seal) = marks.as_ref().ok().and_then(|marks| self.binding(marks)) {
+            books.graph.holder(file.slot).seal = Some(seal);
+            books.has_met_a_seal = true;
+        }
         let is_ours = marks.is_ok_and(|marks| marks.turn == file.turn);
         if !is_ours {
             books.graph.make_foreign(file.slot);
@@ -69,6 +76,27 @@ impl Recorder {
                 books.graph.make_foreign(meeting.slot);
             }
         }
+    }
+
+    /// The sealed files that a process has mapped. Another session may have sealed one since.
+    pub(super) fn sealed_mappings(&self, task: &Task) -> Ends {
+        let mut books = self.books();
+        if books.mapped.is_empty() || !self.tree.has_seals() {
+            return Vec::new();
+        }
+        self.look_for_other_writers(&mut books);
+        let mapped: Vec<_> = books
+            .processes
+            .get(&task.process.slot)
+            .iter()
+            .flat_map(|state| &state.mappings)
+            .map(|edge| edge.from)
+            .collect();
+        mapped
+            .into_iter()
+            .filter(|slot| books.mapped.contains_key(slot) && books.graph.holder(*slot).seal.is_some())
+            .map(|slot| (slot, Carry::Late))
+            .collect()
     }
 
     /// Joins those who use a FIFO or a datagram socket in the tree.

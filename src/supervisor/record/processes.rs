@@ -52,7 +52,8 @@ impl Books {
     }
 }
 
-fn shortened(arguments: &[Vec<u8>]) -> Vec<Text> {
+/// A command line as the journal keeps it.
+pub fn shortened(arguments: &[Vec<u8>]) -> Vec<Text> {
     let mut room = LONGEST_COMMAND;
     let mut kept = Vec::new();
     for argument in arguments {
@@ -92,7 +93,7 @@ impl Recorder {
     }
 
     /// `programs` are the file that was named, and its interpreters.
-    pub fn executed(&self, task: &Task, programs: &[Object], arguments: &[Vec<u8>]) -> Checked<()> {
+    pub fn executed(&self, task: &Task, programs: &[Object], arguments: Vec<Text>) -> Checked<()> {
         let slot = task.process.slot;
         let program = programs.first().map_or_else(Text::default, |program| self.journal_path(&program.path()));
         *task.process.program.lock() = program.clone();
@@ -100,7 +101,7 @@ impl Recorder {
         self.look_for_other_writers(&mut books);
         books.unmap_all(slot);
         books.graph.exec(slot);
-        books.record(Event::Exec { node: slot, program, arguments: shortened(arguments) });
+        books.record(Event::Exec { node: slot, program, arguments });
         drop(books);
         programs.iter().try_for_each(|program| self.ran(task, program))
     }

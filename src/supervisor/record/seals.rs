@@ -71,6 +71,12 @@ impl Recorder {
         if is_stopped { Err(object.refusal(Rule::SealedContent)) } else { Ok(()) }
     }
 
+    /// Call before a process gets a socket of the host's network, which another thread could swap in under a write.
+    pub fn may_go_out(&self, task: &Task) -> Checked<()> {
+        let is_risky = task.process.shares_descriptors.load(SeqCst) && self.seal_of(task).is_some();
+        if is_risky { Err(Failure::refused(Rule::SealedContent, "the host's network", None)) } else { Ok(()) }
+    }
+
     fn store_seals(&self, books: &mut Books) -> Result<(), Barred> {
         let mut outcome = Ok(());
         for slot in std::mem::take(&mut books.graph.newly_sealed) {

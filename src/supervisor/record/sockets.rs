@@ -1,7 +1,7 @@
 //! Sockets. The kernel does not tell who a socket's peer is, so content is followed by address,
 //! and for a pair, by what we saw `socketpair` return.
 
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 
 use super::channels::Key;
 use super::graph::{Carry, Role};
@@ -11,6 +11,7 @@ use crate::policy::Rule;
 use crate::provenance::Event;
 use crate::supervisor::failure::Checked;
 use crate::supervisor::resolve::Object;
+use crate::supervisor::tasks::Tasks;
 use crate::sys::socket;
 use crate::sys::stat::Identity;
 
@@ -73,6 +74,27 @@ impl Recorder {
         }
     }
 
+    /// Call before an address is bound. If no socket uses it any more, what went through it is forgotten.
+    pub fn binding_address(&self, family: i32, address: &[u8], tasks: &Tasks) {
+        let Some(bound) = name(family, address) else { return };
+        let keys = [Key::To(bound.clone()), Key::From(bound.clone())];
+        let mut books = self.books();
+        let slots: Vec<_> = keys.iter().filter_map(|key| books.channels.slots.get(key).copied()).collect();
+        let uses_it = |fd: OwnedFd| {
+            let addresses = [socket::own_address(fd.as_fd()), socket::peer_address(fd.as_fd())];
+            addresses.into_iter().flatten().any(|it| name(family, &it).as_ref() == Some(&bound))
+        };
+        // A socket on its way through another is held by nobody, and a seal must hold against a race.
+        let is_doubtful =
+            !books.channels.passed.is_empty() || slots.iter().any(|slot| books.graph.holder(*slot).seal.is_some());
+        if !slots.is_empty()
+            && !is_doubtful
+            && !tasks.all().iter().any(|task| task.descriptors().into_iter().flatten().any(uses_it))
+        {
+            keys.iter().for_each(|key| books.drop_channel(key));
+        }
+    }
+
     pub fn bound(&self, socket: &Object, address: &[u8], file: &Object) -> Checked<()> {
         let mut books = self.books();
         books.channels.bound.insert(file.stat.identity(), name(libc::AF_UNIX, address).unwrap_or_default());
@@ -85,10 +107,21 @@ impl Recorder {
 
     /// Call before a Unix socket connects. `file` is none for an abstract address.
     pub fn connecting(&self, socket: &Object, file: Option<&Object>) -> Checked<()> {
+        let is_datagram = socket::kind(socket.as_fd())? == libc::SOCK_DGRAM;
+        // The kernel will not give it another peer, so what we know of the one it has must stand.
+        if !is_datagram && socket::peer_address(socket.as_fd()).is_ok() || self.local(socket)?.is_none() && is_datagram
+        {
+            return Ok(());
+        }
         let mut books = self.books();
         books.socket(socket.stat.identity());
         let Some(file) = file.filter(|file| file.zone().lasts()) else { return Ok(()) };
-        if socket::kind(socket.as_fd())? == libc::SOCK_DGRAM {
+        let written = books.channel(Key::Written(socket.stat.identity()));
+        if books.graph.holder(written).seal.is_some() {
+            // A write that we allowed may not have happened yet.
+            return Err(file.refusal(Rule::SealedContent));
+        }
+        if is_datagram {
             self.meet(&mut books, file)?.is_fed = true;
             books.socket(socket.stat.identity()).connected_to = Some(file.stat.identity());
         } else if !books.channels.bound.contains_key(&file.stat.identity()) {
@@ -164,9 +197,12 @@ impl Recorder {
                 let mut books = self.books();
                 known.partner.into_iter().for_each(|partner| books.channels.may_vanish(partner));
                 let mut ends = books.ends([known.partner.map(Key::Inode), by_name]);
-                ends.extend(
-                    known.connected_to.and_then(|file| books.meetings.get(&file)).map(|it| (it.slot, Carry::All)),
-                );
+                if let Some(file) = known.connected_to {
+                    ends.extend(books.meetings.get(&file).map_or_else(|| books.way_out(), |it| only(it.slot)));
+                }
+                if books.has_met_a_seal {
+                    ends.push((books.channel(Key::Written(object.stat.identity())), Carry::Late));
+                }
                 Ok(ends)
             }
             _ if socket::network(fd)? != self.own_network => Ok(self.books().way_out()),
@@ -183,8 +219,15 @@ impl Recorder {
     pub fn passing(&self, socket: &Object, destination: Destination<'_>, passed: Identity) -> Checked<()> {
         let sinks = self.socket_sinks(socket, destination)?;
         let mut books = self.books();
+        // A socket in the tree is open to every session, but one that we bound is read by ours alone.
+        let own: Vec<_> = books
+            .meetings
+            .iter()
+            .filter(|(file, _)| books.channels.bound.contains_key(file))
+            .map(|(_, it)| it.slot)
+            .collect();
         if self.handed.access(&socket.stat).is_some()
-            || sinks.iter().any(|(slot, _)| books.graph.holder(*slot).is_barred)
+            || sinks.iter().any(|(slot, _)| !own.contains(slot) && books.graph.holder(*slot).is_barred)
         {
             return Err(socket.refusal(Rule::Process));
         }

@@ -71,7 +71,7 @@ impl Recorder {
             // A descriptor can move while we look, so it takes two sweeps.
             let is_missed = !held.contains(&identity) && !books.must_keep(identity);
             if is_missed && was_missed {
-                books.drop_channel(&Key::Inode(identity));
+                [Key::Inode(identity), Key::Written(identity)].iter().for_each(|key| books.drop_channel(key));
                 books.forget_file(identity);
                 books.channels.sockets.remove(&identity);
                 books.channels.bound.remove(&identity);

@@ -55,13 +55,33 @@ impl Recorder {
         }
         // The writing end first: a file that is both read and written is then read as it is being written.
         let sinks = to.map_or(Ok(Vec::new()), |end| self.sinks(task, end))?;
-        let sources = from.map_or(Ok(Vec::new()), |end| self.sources(task, tasks, end, span))?;
+        let mut sources = from.map_or(Ok(Vec::new()), |end| self.sources(task, tasks, end, span))?;
+        if let (Some(End::Object(from)), Some(End::Object(to))) = (from, to)
+            && !to.stat.is_file()
+            && from.writable(&self.resolver.subject).is_ok()
+            && from.stat.is_file()
+        {
+            self.lend_pages(&sources, &sinks);
+        }
+        if !sinks.is_empty() {
+            sources.extend(self.sealed_mappings(task));
+        }
         self.guard_against_swaps(task, tasks, None)?;
         let blamed = to.or(from).and_then(|end| match end {
             End::Object(object) | End::Addressed(object, ..) => Some(object),
             End::Ipc(_) | End::Memory => None,
         });
         self.connect(task, &sources, &sinks, span, blamed)
+    }
+
+    /// `splice` and `sendfile` give a pipe or a socket the file's own pages, so later writes to the file show in it.
+    fn lend_pages(&self, file: &Ends, channel: &Ends) {
+        let mut books = self.books();
+        for (&(from, _), &(to, carry)) in
+            file.first().into_iter().flat_map(|file| channel.iter().map(move |channel| (file, channel)))
+        {
+            books.graph.keep_open_for_good(Edge { from, to, carry });
+        }
     }
 
     pub(super) fn connect(
@@ -90,7 +110,8 @@ impl Recorder {
         }
         for edge in &mut edges {
             // A plain write to a file does not wait, so what other threads read later is not in it.
-            if sources.is_empty() && books.graph.holder(edge.to).role == Role::File {
+            if sources.iter().all(|(_, carry)| *carry == Carry::Late) && books.graph.holder(edge.to).role == Role::File
+            {
                 edge.carry = Carry::Late;
             }
             books.graph.keep_open(*edge);

@@ -74,6 +74,11 @@ impl Directory {
         facts
     }
 
+    /// Whether any change since `stat` was taken is sure to show in its change time.
+    pub fn is_known_as(&self, stat: &Stat) -> bool {
+        self.known.lock().as_ref().is_some_and(|known| known.changed == stat.changed())
+    }
+
     /// The directory that `name` led to, when this one was as `stat` says.
     pub fn neighbour(&self, stat: &Stat, name: &[u8]) -> Option<Arc<Directory>> {
         self.known.lock().as_ref().filter(|known| known.changed == stat.changed())?.neighbours.get(name)?.upgrade()

@@ -95,6 +95,18 @@ impl Resolver {
         self.locate_directory(fd.as_fd(), stat)
     }
 
+    /// As [`Resolver::locate`], for a new access. A read of a system file does not ask its directories again, and this does.
+    pub fn locate_afresh(&self, fd: OwnedFd) -> sys::Result<Object> {
+        let identity = Stat::of(&fd)?.identity();
+        self.opened
+            .lock()
+            .0
+            .iter_mut()
+            .filter_map(|files| files.get_mut(&identity))
+            .for_each(|sighting| sighting.changed = None);
+        self.locate(fd)
+    }
+
     pub fn locate_directory(&self, fd: BorrowedFd<'_>, stat: Stat) -> sys::Result<Object> {
         let directory = match self.directories.get(&stat) {
             Some(directory) => directory,
@@ -129,7 +141,11 @@ impl Resolver {
         let sighting = self.opened.lock().0.iter().find_map(|files| files.get(&stat.identity())).cloned();
         if let Some(Sighting { changed, marks, standing, directory }) = &sighting {
             let is_unchanged = *changed == Some(stat.changed()) || stat.kind() == FileType::CharacterDevice;
-            if is_unchanged && (stat.is_file() && marks.label.is_some() || standing.zone == Zone::System) {
+            // A FIFO that has been removed has lost its marks with its name.
+            let is_all_we_know = !stat.is_file() && stat.links() == 0;
+            if is_all_we_know
+                || is_unchanged && (stat.is_file() && marks.label.is_some() || standing.zone == Zone::System)
+            {
                 return Ok(plain(standing.clone(), marks.clone(), true));
             }
             // Its directory's label may have changed, and that moves only the directory's time.

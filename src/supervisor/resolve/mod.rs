@@ -1,6 +1,7 @@
 //! Finding objects, by path or by descriptor, and learning where they stand.
 
 mod directory;
+mod glance;
 mod locate;
 mod object;
 mod proc;
@@ -17,7 +18,7 @@ use crate::policy::{Rule, Subject};
 use crate::sys::stat::{Identity, Stat};
 use crate::sys::{self, Errno, file};
 use crate::tree::marks::{Marks, Spot, Store};
-use crate::tree::{Tree, is_reserved};
+use crate::tree::{STATE, Tree, is_reserved};
 use directory::{Directories, Directory};
 pub use locate::Nameless;
 use object::Handle;
@@ -61,6 +62,9 @@ impl Resolver {
             directories,
             opened: Mutex::default(),
         };
+        // No lookup passes this name, but a descriptor of it could be handed in.
+        let state = sys::privilege::privileged(|| Stat::entry(tree.root.as_fd(), STATE.as_bytes()))?;
+        resolver.anchors.insert(state.identity(), Standing::closed(Rule::State));
         for (handle, zone) in anchors {
             let stat = Stat::of(handle)?;
             let standing = match zone {
@@ -178,7 +182,12 @@ impl Resolver {
                     directory.remember(&parent.stat, name, &child);
                     self.directory_in(&parent.standing, child, stat)
                 } else {
-                    self.leaf(&parent.standing, Arc::new(handle), stat, Some((directory, name)))
+                    let leaf = self.leaf(&parent.standing, Arc::new(handle), stat, Some((directory, name)));
+                    // It was removed as we looked, and its marks have gone with it.
+                    if leaf.standing.closed == Some(Rule::BrokenLabel) && Stat::of(&leaf)?.links() == 0 {
+                        return Err(Errno::NOENT);
+                    }
+                    leaf
                 }
             }
         };
@@ -248,26 +257,6 @@ impl Resolver {
         let object = Object { handle: Handle::Other(Arc::new(fd)), stat, marks, standing, entry, is_settled: false };
         self.note_opened(&object);
         object
-    }
-
-    /// Whether a listing of `parent` shows this entry. It is `ENOENT` if the entry has gone.
-    pub fn shows(&self, parent: &Object, name: &[u8]) -> sys::Result<bool> {
-        if is_reserved(name) {
-            return Ok(false);
-        }
-        if name == b"." || name == b".." || self.devices.contains_key(&parent.stat.device()) {
-            return Ok(true);
-        }
-        let Handle::Directory(directory) = &parent.handle else { return Err(Errno::NOTDIR) };
-        // A directory may be listed without being searched.
-        let handle = match sys::privilege::overriding(|| file::handle(directory, name)) {
-            Err(Errno::ACCESS) => return Ok(parent.zone() == Zone::System),
-            handle => handle?,
-        };
-        let stat = Stat::of(&handle)?;
-        let spot = Spot { fd: handle.as_fd(), stat: &stat, entry: Some((directory.as_fd(), name)) };
-        let marks = if stat.is_directory() { self.store().read(spot) } else { self.marks_of(parent.zone(), spot) };
-        Ok(parent.standing.of_entry(&marks).readable_by(&self.subject).is_ok())
     }
 
     /// Call when an object has been removed or replaced.

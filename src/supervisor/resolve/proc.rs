@@ -42,6 +42,12 @@ impl ProcEntry {
         }
     }
 
+    /// Whether it lists what its opener can see. We open it, and we see the host's IPC objects and keys.
+    pub fn shows_host(object: &Object) -> bool {
+        let path = object.path();
+        path.starts_with(b"/proc/sysvipc/") || path == b"/proc/keys" || path == b"/proc/key-users"
+    }
+
     pub fn is_of(&self, caller: &Task) -> bool {
         Arc::ptr_eq(&self.task.process, &caller.process)
     }

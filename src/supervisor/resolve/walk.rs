@@ -22,6 +22,8 @@ pub struct Walk<'a> {
     pub caller: &'a Task,
     /// The restrictions of `openat2`.
     pub how: ResolveFlags,
+    /// `O_CREAT`: a slash after the last name is an error, whatever is there.
+    pub creates: bool,
     /// Gets the first link into the user's real home that is followed.
     pub borrowed: &'a RefCell<Option<Object>>,
 }
@@ -63,17 +65,28 @@ struct Progress {
     /// With a scope, the directories between it and here.
     trail: Vec<Stat>,
     links: u32,
+    /// How many lookups that must end at a directory are under way.
+    depth: u32,
 }
 
 fn same(one: &Stat, other: &Stat) -> bool {
     (one.mount(), one.identity()) == (other.mount(), other.identity())
 }
 
+/// Whether Unix permissions let the user search a directory.
+fn may_search(directory: &Object) -> sys::Result<()> {
+    Stat::entry(directory.as_fd(), b".").map(drop)
+}
+
 impl Walk<'_> {
     /// Walks to the directory of a path's last name. `start` is where a relative path starts.
     pub fn to_last(&self, start: impl FnOnce() -> Checked<Object>, path: &[u8]) -> Checked<Last> {
         let (mut progress, here) = self.begin(start, path)?;
-        self.descend(&mut progress, here, path)
+        let last = self.descend(&mut progress, here, path)?;
+        if !last.name.is_empty() {
+            may_search(&last.directory)?;
+        }
+        Ok(last)
     }
 
     /// Walks a whole path. `follow` is about a link at its end.
@@ -83,29 +96,47 @@ impl Walk<'_> {
         self.arrive(&mut progress, last, follow)
     }
 
+    /// As [`Walk::find`], when only the metadata is wanted.
+    pub fn stat(&self, start: impl FnOnce() -> Checked<Object>, path: &[u8], follow: bool) -> Checked<Stat> {
+        let (mut progress, here) = self.begin(start, path)?;
+        let last = self.descend(&mut progress, here, path)?;
+        match (last.is_real_name() && !last.has_slash)
+            .then(|| self.resolver.glance(&last.directory, &last.name))
+            .flatten()
+        {
+            Some(stat) => Ok(stat?),
+            None => Ok(self.arrive(&mut progress, last, follow)?.existing()?.stat),
+        }
+    }
+
     fn begin(&self, start: impl FnOnce() -> Checked<Object>, path: &[u8]) -> Checked<(Progress, Object)> {
         require(!path.is_empty(), Errno::NOENT)?;
         let is_scoped = self.how.intersects(ResolveFlags::IN_ROOT | ResolveFlags::BENEATH);
         let is_absolute = path[0] == b'/';
         require(!(is_absolute && self.how.contains(ResolveFlags::BENEATH)), Errno::XDEV)?;
         let here = if is_absolute && !is_scoped { self.resolver.root()? } else { start()? };
-        Ok((Progress { scope: is_scoped.then(|| here.clone()), trail: Vec::new(), links: 0 }, here))
+        Ok((Progress { scope: is_scoped.then(|| here.clone()), trail: Vec::new(), links: 0, depth: 0 }, here))
     }
 
     fn descend(&self, progress: &mut Progress, mut here: Object, path: &[u8]) -> Checked<Last> {
         let mut names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty());
         let last = names.next_back().unwrap_or_default();
+        progress.depth += 1;
         for name in names {
             here = self
                 .arrive(progress, Last { directory: here, name: name.to_vec(), has_slash: true }, true)?
                 .existing()?;
         }
+        progress.depth -= 1;
         require(here.stat.is_directory(), Errno::NOTDIR)?;
         Ok(Last { directory: here, name: last.to_vec(), has_slash: path.ends_with(b"/") })
     }
 
     /// Looks one name up, and follows it if it is a link that is to be followed.
     fn arrive(&self, progress: &mut Progress, last: Last, follow: bool) -> Checked<Found> {
+        if self.creates && progress.depth == 0 && last.has_slash && last.is_real_name() {
+            return Err(may_search(&last.directory).err().unwrap_or(Errno::ISDIR).into());
+        }
         let mut object = match self.step(progress, &last.directory, &last.name) {
             Err(failure) if failure.is(Errno::NOENT) => return Ok(Found::Missing(last)),
             object => object?,
@@ -127,8 +158,7 @@ impl Walk<'_> {
         let next = match name {
             b"" => return self.resolver.admit(here.clone()),
             b"." | b".." => {
-                // Only to see that the user may search it.
-                Stat::entry(here.as_fd(), b".")?;
+                may_search(here)?;
                 self.resolver.admit(if name == b"." { here.clone() } else { self.up(progress, here)? })?
             }
             _ => {
@@ -187,9 +217,14 @@ impl Walk<'_> {
     fn jump(&self, progress: &Progress, directory: &Object, link: &Object) -> Checked<Object> {
         require(!self.how.contains(ResolveFlags::NO_MAGICLINKS), Errno::LOOP)?;
         require(progress.scope.is_none(), Errno::XDEV)?;
-        let name = link.entry.as_ref().map_or(&[][..], |(_, name)| name);
-        let handle = rustix::fs::openat(directory, name, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
-        self.crossing(directory, self.resolver.admit(self.resolver.locate(handle)?)?)
+        self.crossing(directory, self.behind(link)?)
+    }
+
+    /// The object that such a link leads to, if the session may see it.
+    pub fn behind(&self, link: &Object) -> Checked<Object> {
+        let (directory, name) = link.entry.as_ref().ok_or(Errno::NOENT)?;
+        let handle = rustix::fs::openat(directory, &name[..], OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+        self.resolver.admit(self.resolver.locate_afresh(handle)?)
     }
 
     /// A link's target as the caller would read it.

@@ -197,7 +197,11 @@ impl Tracer {
     fn resume_if(&self, verdict: Checked<()>, stop: Stop, task: &Task, call: &str) {
         match verdict {
             Ok(()) => return stop.resume(),
-            Err(Failure::Refused(denial)) => self.session.recorder.refused(task, call, *denial),
+            Err(Failure::Refused(denial)) => {
+                // Other processes may share what it has got hold of, so the whole session ends.
+                signal::send(self.init, libc::SIGKILL);
+                self.session.recorder.refused(task, call, *denial);
+            }
             Err(Failure::Kernel(error)) => {
                 tracing::info!("killed {}, whose {call} could not be verified: {error}", task.id)
             }

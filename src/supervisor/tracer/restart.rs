@@ -41,6 +41,7 @@ fn could_block(task: &Task, name: Sysno, arguments: &[u64; 6], depth: Depth) -> 
     match table::treatment(name, arguments) {
         Treatment::Mediate if name == Sysno::flock => arguments[1] as i32 & (libc::LOCK_NB | libc::LOCK_UN) == 0,
         Treatment::Mediate | Treatment::Trace => task.was_interrupted.load(SeqCst),
+        Treatment::Observe if asks_not_to_wait(name, arguments) => false,
         Treatment::Observe if depth != Depth::Opens => {
             let (from, to) = transfer::descriptors(name, arguments);
             let would_wait = |number, wanted| {
@@ -52,4 +53,16 @@ fn could_block(task: &Task, name: Sysno, arguments: &[u64; 6], depth: Depth) -> 
         }
         _ => true,
     }
+}
+
+fn asks_not_to_wait(name: Sysno, arguments: &[u64; 6]) -> bool {
+    let (index, flag) = match name {
+        Sysno::recvfrom | Sysno::sendto | Sysno::recvmmsg => (3, libc::MSG_DONTWAIT),
+        Sysno::recvmsg => (2, libc::MSG_DONTWAIT),
+        Sysno::splice => (5, libc::SPLICE_F_NONBLOCK as i32),
+        Sysno::tee => (3, libc::SPLICE_F_NONBLOCK as i32),
+        Sysno::preadv2 | Sysno::pwritev2 => (5, libc::RWF_NOWAIT),
+        _ => return false,
+    };
+    arguments[index] as i32 & flag != 0
 }

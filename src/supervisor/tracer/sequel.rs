@@ -1,6 +1,7 @@
 //! The calls that nobody can do for another process. The handler checks one before, the kernel does
 //! it, and we check what really came of it before the program runs again.
 
+use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use syscalls::Sysno;
@@ -12,7 +13,7 @@ use crate::supervisor::table::{self, Treatment};
 use crate::supervisor::tasks::Task;
 use crate::sys::stat::Stat;
 use crate::sys::trace::{self, Registers, Stop};
-use crate::sys::{self, Errno};
+use crate::sys::{self, Errno, socket};
 
 /// In an `openat2`'s spare sixth argument, this sends it on to the listener. The table has it too.
 pub const MARK: u64 = 0x6d6c_7321;
@@ -115,8 +116,15 @@ impl Tracer {
             Sequel::Pair(address) => {
                 let mut numbers = [[0; 4]; 2];
                 task.read(*address, numbers.as_flattened_mut())?;
-                let [one, other] = numbers.map(|number| task.descriptor(i32::from_ne_bytes(number)).and_then(Stat::of));
-                self.session.recorder.paired(one?.identity(), other?.identity());
+                // Another thread may have put other sockets there. Those stay unknown, and so foreign.
+                let own = |number| {
+                    task.descriptor(i32::from_ne_bytes(number))
+                        .ok()
+                        .filter(|fd| socket::peer_process(fd.as_fd()) == Ok(task.process.id))
+                };
+                if let [Some(one), Some(other)] = numbers.map(own) {
+                    self.session.recorder.paired(Stat::of(one)?.identity(), Stat::of(other)?.identity());
+                }
                 Ok(())
             }
         }
