@@ -29,7 +29,9 @@ fn sized(read: impl Fn(&mut [u8]) -> Result<usize>) -> Result<Vec<u8>> {
 }
 
 pub fn get(fd: BorrowedFd<'_>, name: &CStr) -> Result<Vec<u8>> {
-    sized(|out| or_by_path(rustix::fs::fgetxattr(fd, name, &mut *out), || rustix::fs::getxattr(path_of(fd), name, out)))
+    sized(|out| {
+        or_by_path(rustix::fs::fgetxattr(fd, name, &mut *out), || rustix::fs::getxattr(path_of(&fd), name, out))
+    })
 }
 
 /// An attribute of a directory's entry itself.
@@ -61,13 +63,13 @@ pub fn get_of_entry(directory: BorrowedFd<'_>, entry: &[u8], name: &CStr) -> Res
         }
         IS_MISSING.store(true, Relaxed);
     }
-    let path = [path_of(directory).as_bytes(), entry].join(&b'/');
+    let path = [path_of(&directory).as_bytes(), entry].join(&b'/');
     sized(|out| rustix::fs::lgetxattr(&path[..], name, out))
 }
 
 /// The names, each ended by a zero byte.
 pub fn list(fd: BorrowedFd<'_>) -> Result<Vec<u8>> {
-    sized(|out| or_by_path(rustix::fs::flistxattr(fd, &mut *out), || rustix::fs::listxattr(path_of(fd), out)))
+    sized(|out| or_by_path(rustix::fs::flistxattr(fd, &mut *out), || rustix::fs::listxattr(path_of(&fd), out)))
 }
 
 /// The names in what [`list`] returned.
@@ -76,9 +78,9 @@ pub fn names(list: &[u8]) -> impl Iterator<Item = &CStr> {
 }
 
 pub fn set(fd: BorrowedFd<'_>, name: &CStr, value: &[u8], flags: XattrFlags) -> Result<()> {
-    or_by_path(rustix::fs::fsetxattr(fd, name, value, flags), || rustix::fs::setxattr(path_of(fd), name, value, flags))
+    or_by_path(rustix::fs::fsetxattr(fd, name, value, flags), || rustix::fs::setxattr(path_of(&fd), name, value, flags))
 }
 
 pub fn remove(fd: BorrowedFd<'_>, name: &CStr) -> Result<()> {
-    or_by_path(rustix::fs::fremovexattr(fd, name), || rustix::fs::removexattr(path_of(fd), name))
+    or_by_path(rustix::fs::fremovexattr(fd, name), || rustix::fs::removexattr(path_of(&fd), name))
 }

@@ -11,7 +11,7 @@ use super::{Errno, Result, checked};
 static IS_AMONG_DESCRIPTORS: AtomicBool = AtomicBool::new(false);
 
 /// A path that leads to just the object behind `fd`, also if that is a link.
-pub fn path_of(fd: impl AsFd) -> String {
+pub fn path_of(fd: &impl AsFd) -> String {
     let number = fd.as_fd().as_raw_fd();
     if IS_AMONG_DESCRIPTORS.load(Relaxed) { number.to_string() } else { format!("/proc/self/fd/{number}") }
 }
@@ -41,7 +41,7 @@ pub fn handle(directory: impl AsFd, name: &[u8]) -> Result<OwnedFd> {
 }
 
 pub fn reopen(fd: impl AsFd, flags: OFlags) -> Result<OwnedFd> {
-    rustix::fs::openat(CWD, path_of(fd), flags | OFlags::CLOEXEC | OFlags::NOCTTY, Mode::empty())
+    rustix::fs::openat(CWD, path_of(&fd), flags | OFlags::CLOEXEC | OFlags::NOCTTY, Mode::empty())
 }
 
 /// Opens a file or directory for our own reading: whatever its permissions, and with its access time kept.
@@ -54,7 +54,7 @@ pub fn inspect(fd: BorrowedFd<'_>) -> Result<OwnedFd> {
 
 /// The name that the kernel has for an open object.
 pub fn name_of(fd: impl AsFd) -> Result<Vec<u8>> {
-    Ok(rustix::fs::readlinkat(CWD, path_of(fd), Vec::new())?.into_bytes())
+    Ok(rustix::fs::readlinkat(CWD, path_of(&fd), Vec::new())?.into_bytes())
 }
 
 /// The target of the link behind a [`handle`].

@@ -47,3 +47,10 @@ pub fn random() -> u64 {
     // The standard library keys this hash from the kernel's generator, anew at each call.
     RandomState::new().hash_one(0)
 }
+
+/// How many descriptors this process can have open.
+pub fn descriptor_limit() -> usize {
+    static LIMIT: LazyLock<Option<u64>> =
+        LazyLock::new(|| rustix::process::getrlimit(rustix::process::Resource::Nofile).maximum);
+    LIMIT.map_or(usize::MAX, |limit| limit as usize)
+}

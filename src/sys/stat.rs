@@ -26,6 +26,12 @@ fn time(stamp: StatxTimestamp) -> Time {
     Time::from(stamp.tv_sec) * 1_000_000_000 + Time::from(stamp.tv_nsec)
 }
 
+/// No inode has yet been stamped with a later time than this.
+pub fn now() -> Time {
+    let now = clock_gettime(ClockId::Realtime);
+    Time::from(now.tv_sec) * 1_000_000_000 + Time::from(now.tv_nsec)
+}
+
 impl Stat {
     pub fn of(fd: impl AsFd) -> Result<Stat> {
         Stat::at(fd.as_fd(), c"", AtFlags::EMPTY_PATH)
@@ -93,6 +99,10 @@ impl Stat {
     /// When the inode last changed: its content, entries, attributes, permissions or name.
     pub fn changed(&self) -> Time {
         time(self.0.stx_ctime)
+    }
+
+    pub fn modified(&self) -> Time {
+        time(self.0.stx_mtime)
     }
 
     /// Whether any later change is sure to move [`Stat::changed`]. The kernel stamps inodes from a

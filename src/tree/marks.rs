@@ -209,7 +209,7 @@ impl Store {
             Err(Errno::ACCESS | Errno::PERM) if rustix::process::getuid().is_root() => privileged(change),
             Err(Errno::ACCESS) => {
                 let permissions = Stat::of(spot.fd)?.permissions();
-                let allow = |permissions| rustix::fs::chmod(file::path_of(spot.fd), Mode::from_raw_mode(permissions));
+                let allow = |permissions| rustix::fs::chmod(file::path_of(&spot.fd), Mode::from_raw_mode(permissions));
                 allow(permissions | 0o200).map_err(|_| Errno::ACCESS)?;
                 let changed = change();
                 allow(permissions).and(changed)

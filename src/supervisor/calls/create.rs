@@ -111,7 +111,9 @@ pub fn node(call: &Call, name: Name, mode: i32) -> Checked<Reply> {
     require(kind != FileType::Directory, Errno::PERM)?;
     require(!matches!(kind, FileType::Symlink | FileType::Unknown), Errno::INVAL)?;
     let make = |directory: BorrowedFd<'_>, name: &[u8]| match kind {
-        FileType::CharacterDevice | FileType::BlockDevice => Err(Errno::PERM),
+        FileType::CharacterDevice | FileType::BlockDevice => {
+            sys::raw::access(directory, libc::W_OK).and(Err(Errno::PERM))
+        }
         _ => rustix::fs::mknodat(directory, name, kind, Mode::from_raw_mode(mode as u32), 0).map(|()| None),
     };
     create(call, &last_without_slash(call, name)?, make).and(DONE)

@@ -6,6 +6,7 @@ use rustix::fs::{AtFlags, CWD, Gid, Mode, Timespec, Timestamps, Uid};
 
 use super::permit;
 use crate::supervisor::call::{Call, DONE, Name, Reply};
+use crate::supervisor::devices::Device;
 use crate::supervisor::failure::{Checked, require};
 use crate::sys::Errno;
 use crate::sys::file::{or_by_path, path_of};
@@ -15,7 +16,7 @@ pub fn chmod(call: &Call, name: Name, mode: i32) -> Checked<Reply> {
     let (object, mode) = (call.object(name)?, Mode::from_raw_mode(mode as u32));
     require(!object.stat.is_link(), Errno::OPNOTSUPP)?;
     let object = permit::change(call, &object)?;
-    or_by_path(rustix::fs::fchmod(object, mode), || rustix::fs::chmod(path_of(object), mode))?;
+    or_by_path(rustix::fs::fchmod(object, mode), || rustix::fs::chmod(path_of(&object), mode))?;
     DONE
 }
 
@@ -66,9 +67,14 @@ pub fn times(call: &Call, name: Name, address: u64, clock: Clock) -> Checked<Rep
     let times =
         Timestamps { last_access: time(accessed, accessed_part), last_modification: time(modified, modified_part) };
     let object = call.object(name)?;
+    // Anyone may `touch /dev/null`. Its times are the host's, so they stay.
+    if Device::of(&object) == Some(Device::Harmless) && [accessed_part, modified_part] == [now; 2] {
+        return DONE;
+    }
     let object = permit::change(call, &object)?;
+    call.recorder().setting_times(&object);
     or_by_path(rustix::fs::futimens(object, &times), || {
-        rustix::fs::utimensat(CWD, path_of(object), &times, AtFlags::empty())
+        rustix::fs::utimensat(CWD, path_of(&object), &times, AtFlags::empty())
     })?;
     DONE
 }

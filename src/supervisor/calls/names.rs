@@ -10,7 +10,7 @@ use crate::supervisor::call::{Call, DONE, Name, Reply};
 use crate::supervisor::failure::{Checked, require};
 use crate::supervisor::resolve::{Last, Object, Writable, Zone};
 use crate::sys::stat::Stat;
-use crate::sys::{Errno, file};
+use crate::sys::{Errno, file, raw};
 use crate::tree::marks::{Marks, Spot};
 
 /// A name whose entry the session may change.
@@ -189,10 +189,13 @@ pub fn link(call: &Call, from: Name, to: Name) -> Checked<Reply> {
     let locked = call.session.tree.lock()?;
     let directory = create::vacancy(call, &last)?;
     require(object.stat.mount() == directory.stat.mount(), Errno::XDEV)?;
-    require(!object.stat.is_directory(), Errno::PERM)?;
+    if object.stat.is_directory() {
+        raw::access(directory.as_fd(), libc::W_OK)?;
+        return Err(Errno::PERM.into());
+    }
     let writable = object.writable(call.subject())?;
     let marks = keep_standing(call, writable, &directory)?;
-    rustix::fs::linkat(CWD, file::path_of(writable), &directory, &last.name[..], AtFlags::SYMLINK_FOLLOW)?;
+    rustix::fs::linkat(CWD, file::path_of(&writable), &directory, &last.name[..], AtFlags::SYMLINK_FOLLOW)?;
     note_name(call, &object, &marks, &directory, &last.name);
     drop(locked);
     call.recorder().linked(&call.task, &object, &directory.path_of(&last.name));

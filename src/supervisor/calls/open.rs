@@ -11,7 +11,7 @@ use crate::supervisor::call::{Call, DONE, Reply};
 use crate::supervisor::devices::Device;
 use crate::supervisor::failure::{Checked, require};
 use crate::supervisor::home;
-use crate::supervisor::resolve::{Found, Last, Object, Walk};
+use crate::supervisor::resolve::{Found, Last, Object, Walk, Zone};
 use crate::supervisor::tracer::{MARK, Sequel};
 use crate::sys::{self, Errno, file, sticky};
 
@@ -100,7 +100,7 @@ fn perform(call: &Call, request: &Request) -> Checked<Reply> {
             Found::Object(object) => {
                 return Ok(Reply::descriptor(existing(call, &object, flags)?, flags.bits() as i32));
             }
-            Found::Missing(last) if creates => new_file(call, &last, request),
+            Found::Missing(last) if creates && last.directory.zone() != Zone::Proc => new_file(call, &last, request),
             Found::Missing(_) => return Err(Errno::NOENT.into()),
         };
         // If another process has made it meanwhile, that one is opened.

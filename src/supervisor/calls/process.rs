@@ -3,7 +3,9 @@
 use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::SeqCst;
 
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::OFlags;
+use rustix::process::{Pid, getpgid, getpgrp, test_kill_process_group};
+use rustix::termios::{isatty, tcgetpgrp, tcsetpgrp};
 use syscalls::Sysno;
 
 use crate::policy::Rule;
@@ -87,7 +89,7 @@ pub fn set_asynchronous(call: &Call) -> Checked<Reply> {
     if call.name == Sysno::ioctl {
         call.task.read(call.word(2), &mut is_on)?;
     }
-    if is_on != [0; 4] && rustix::termios::isatty(&fd) {
+    if is_on != [0; 4] && isatty(&fd) {
         return Err(call.resolver().locate(fd)?.refusal(Rule::Process));
     }
     match call.name {
@@ -97,15 +99,30 @@ pub fn set_asynchronous(call: &Call) -> Checked<Reply> {
     DONE
 }
 
-/// A shell ends by giving the terminal back to the group that it started in, which it knows as 0.
+/// A shell knows every process group outside the session as 0. So it cannot tell whether it has
+/// the terminal, nor name the group to give it back to.
 pub fn set_foreground(call: &Call) -> Checked<Reply> {
+    let terminal = call.task.descriptor(call.int(0))?;
     let mut group = [0; 4];
     call.task.read(call.word(2), &mut group)?;
-    // Whatever the kernel finds there, it is a group of the session's.
-    if group != [0; 4] || call.task.status()?.inner_id("NSsid") != Some(0) {
+    // Whatever group the kernel finds there, it is one of the session's.
+    if call.task.status()?.inner_id("NSsid") != Some(0) {
         return Ok(Reply::Proceed);
     }
-    let terminal = rustix::fs::open("/dev/tty", OFlags::RDWR | OFlags::CLOEXEC | OFlags::NONBLOCK, Mode::empty())?;
-    rustix::termios::tcsetpgrp(terminal, rustix::process::getpgrp())?;
+    let is_ours = || {
+        let leads =
+            |group: Pid| call.session.tasks.all().iter().any(|task| getpgid(Pid::from_raw(task.id)) == Ok(group));
+        tcgetpgrp(&terminal)
+            .map(|group| group == getpgrp() || leads(group) || test_kill_process_group(group) == Err(Errno::SRCH))
+    };
+    if !is_ours()? {
+        // We are a job in the background, and wait to be brought forward as the shell would have.
+        call.recorder().at_rest(|| _ = signal::stop_by(libc::SIGTTIN));
+        require(is_ours()?, Errno::IO)?;
+    }
+    if group != [0; 4] {
+        return Ok(Reply::Proceed);
+    }
+    tcsetpgrp(terminal, getpgrp())?;
     DONE
 }

@@ -78,7 +78,7 @@ impl Address {
         if file.zone() == Zone::System {
             return Err(file.refusal(Rule::Device));
         }
-        let ours = [&UNIX[..], file::path_of(file.writable(call.subject())?).as_bytes()].concat();
+        let ours = [&UNIX[..], file::path_of(&file.writable(call.subject())?).as_bytes()].concat();
         Ok((Some(file), ours))
     }
 

@@ -12,8 +12,8 @@ use super::graph::{Carry, Edge, Role};
 use super::{Books, Depth, Recorder};
 use crate::provenance::{Content, Event, Evidence, Node};
 use crate::supervisor::resolve::Object;
-use crate::sys::file;
 use crate::sys::stat::{Identity, Stat};
+use crate::sys::{self, file};
 use crate::tree::content::content_of;
 
 /// How long events gather before they are written.
@@ -92,12 +92,12 @@ impl Recorder {
 
     pub(super) fn relieve_finisher(&self) {
         let mut books = self.books();
-        let waiting = books.unfinished.len();
-        if books.schedule.ask(waiting > MOST_UNFINISHED / 4) {
+        let (waiting, most) = (books.unfinished.len(), MOST_UNFINISHED.min(sys::descriptor_limit() / 8));
+        if books.schedule.ask(waiting > most / 4) {
             self.finisher.notify_one();
         }
         drop(books);
-        if waiting > MOST_UNFINISHED {
+        if waiting > most {
             self.finish_due(Duration::ZERO);
         }
     }
@@ -118,10 +118,13 @@ impl Recorder {
         due.iter().for_each(|(identity, reader)| self.finish(*identity, reader));
     }
 
-    /// Finishes a file that is about to be used, so that a copy is known as one by then.
-    pub(super) fn finish_now(&self, object: &Object) {
+    /// Finishes a file that is about to be used, so that a copy is known as one by then. An edited file is
+    /// left to rest unless it is small.
+    pub(super) fn finish_now(&self, object: &Object, largest_edited: u64) {
         let reader = match self.books().version(object) {
-            Some(version) if version.is_recorded && !version.is_edited => version.reader.clone(),
+            Some(version) if version.is_recorded && (!version.is_edited || object.stat.size() <= largest_edited) => {
+                version.reader.clone()
+            }
             _ => return,
         };
         if let Some(reader) = reader.or_else(|| file::inspect(object.as_fd()).ok().map(Arc::new)) {
@@ -150,6 +153,7 @@ impl Recorder {
         let mut books = self.books();
         if Self::progress(&books, identity) == Some(progress) {
             self.look_for_other_writers(&mut books);
+            books.look_for_outside_writes(&stat);
             let is_ours =
                 !books.unfinished.contains(&identity) || self.check_turn(&mut books, identity, reader.as_fd());
             self.conclude(&mut books, &stat, content.filter(|_| is_ours), original);

@@ -68,6 +68,8 @@ pub struct Holder {
     pub seal: Option<Seal>,
     /// Whether sealed content may not come here.
     pub is_barred: bool,
+    /// Of a file: when our last write to it was over. The graph only keeps this.
+    pub written_until: i128,
     edges: Vec<Edge>,
 }
 
@@ -199,6 +201,14 @@ impl Graph {
         self.holders
             .get(&slot)
             .is_some_and(|holder| holder.edges.iter().any(|edge| is_process(edge.from) || is_process(edge.to)))
+    }
+
+    pub fn has_inlet(&mut self, slot: Slot) -> bool {
+        self.holder(slot).edges.iter().any(|edge| edge.to == slot)
+    }
+
+    pub fn file(&mut self, slot: Slot) -> Option<&mut Holder> {
+        self.holders.get_mut(&slot).filter(|holder| holder.role == Role::File)
     }
 
     /// Closes every edge into a slot. Returns whether any was more than a late write.

@@ -83,8 +83,11 @@ impl Recorder {
         books.record(Event::Write { node, by, object: named });
         let moved = self.flow(&mut books, &[Edge { from: by, to: node, carry: Carry::All }], Some(object));
         books.graph.remove(node);
-        // No hash vouches for a directory's attributes, so the record comes first.
-        books.flush();
-        moved.and_then(|()| if books.schedule.is_stuck { Err(sys::Errno::NOSPC.into()) } else { Ok(change()?) })
+        // No hash vouches for a directory's attributes, so the record reaches the disk first.
+        books.queue_events();
+        if object.zone().lasts() {
+            books.journal.commit().map_err(|_| sys::Errno::NOSPC)?;
+        }
+        moved.and_then(|()| Ok(change()?))
     }
 }

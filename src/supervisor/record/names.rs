@@ -20,7 +20,7 @@ impl Recorder {
         };
         let (named, by, mut books) = (self.named(object), task.process.slot, self.books());
         let node = books.graph.add(Role::File);
-        books.record(Event::Create { node, by, object: named, kind });
+
         // An inode's number may have been another's a moment ago.
         books.forget_influence(object.stat.identity());
         books.meetings.retain(|identity, _| identity.inode != object.stat.identity().inode);
@@ -31,6 +31,8 @@ impl Recorder {
                 books.sealed_links.insert(object.stat.identity(), seal);
             }
         }
+        // Last, so that no crash leaves a link on record without what went into it.
+        books.record(Event::Create { node, by, object: named, kind });
         books.graph.remove(node);
         Ok(())
     }
@@ -85,7 +87,7 @@ impl Recorder {
             self.books().has_met_a_seal = true;
         }
         if only_reads && object.stat.is_file() && Self::is_owned(object) {
-            self.finish_now(object);
+            self.finish_now(object, 1 << 20);
         }
         Ok(())
     }

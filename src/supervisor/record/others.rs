@@ -10,7 +10,7 @@ use crate::provenance::Event;
 use crate::supervisor::failure::Checked;
 use crate::supervisor::resolve::Object;
 use crate::supervisor::tasks::Task;
-use crate::sys::stat::{Identity, Stat, Time};
+use crate::sys::stat::{self, Identity, Stat, Time};
 use crate::sys::{self, file};
 use crate::tree::marks::{Marks, Spot};
 
@@ -32,6 +32,20 @@ pub(super) struct Meeting {
 }
 
 impl Books {
+    pub(super) fn write_ended(&mut self, slot: Slot) {
+        self.graph.file(slot).into_iter().for_each(|file| file.written_until = file.written_until.max(stat::now()));
+    }
+
+    /// Makes a version foreign if it was modified when no call of ours was writing it. A process
+    /// outside any session takes no turn, and shows only in that.
+    pub(super) fn look_for_outside_writes(&mut self, stat: &Stat) {
+        let Some(slot) = self.files.get(&stat.identity()).map(|file| file.slot) else { return };
+        let is_late = self.graph.file(slot).is_some_and(|file| stat.modified() > file.written_until);
+        if is_late && stat.modified() <= stat::now() && !self.graph.has_inlet(slot) {
+            self.graph.make_foreign(slot);
+        }
+    }
+
     pub(super) fn watch_mapped(&mut self, slot: Slot, object: &Object) -> sys::Result<()> {
         if !self.mapped.contains_key(&slot) {
             let (identity, reader) = (object.stat.identity(), file::inspect(object.as_fd())?);
@@ -56,6 +70,17 @@ impl Recorder {
             books.graph.make_foreign(file.slot);
         }
         is_ours
+    }
+
+    /// Call before a program sets a file's times, which must not be taken for a write from outside.
+    pub fn setting_times(&self, object: &Object) {
+        const AMPLE: Time = 1_000_000_000;
+        let mut books = self.books();
+        books.look_for_outside_writes(&object.stat);
+        let slot = books.files.get(&object.stat.identity()).map(|file| file.slot);
+        slot.and_then(|slot| books.graph.file(slot))
+            .into_iter()
+            .for_each(|file| file.written_until = stat::now() + AMPLE);
     }
 
     /// Call before any result is final, and before a mapping ends.

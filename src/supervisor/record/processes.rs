@@ -25,6 +25,7 @@ impl Books {
     pub(super) fn end_call(&mut self, task: &Task) {
         for edge in self.calls.remove(&task.id).unwrap_or_default() {
             self.graph.close(edge);
+            self.write_ended(edge.to);
         }
         task.is_flowing.store(false, SeqCst);
     }
@@ -47,6 +48,7 @@ impl Books {
     fn unmap_all(&mut self, process: Slot) {
         for edge in self.processes.remove(&process).unwrap_or_default().mappings {
             self.graph.close(edge);
+            self.write_ended(edge.to);
             self.release_if_unmapped(if edge.from == process { edge.to } else { edge.from });
         }
     }

@@ -129,8 +129,12 @@ impl Recorder {
         };
         let mut ends = match object.stat.kind() {
             _ if object.zone() == Zone::Proc => {
-                let other = ProcEntry::of(object, tasks).ok().flatten().filter(|entry| !entry.is_of(task));
-                other.map_or(Vec::new(), |entry| only(entry.task.process.slot))
+                match ProcEntry::of(object, tasks).ok().flatten() {
+                    Some(entry) if !entry.is_of(task) => only(entry.task.process.slot),
+                    // We have forgotten what a process that has ended held, and it may have put that into its name.
+                    None if ProcEntry::tells_a_name(object) => only(self.books().unknown()),
+                    _ => Vec::new(),
+                }
             }
             FileType::RegularFile if !self.is_channel(object) => self.file_source(task, object, span)?,
             FileType::Socket => self.socket_sources(object)?,

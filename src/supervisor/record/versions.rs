@@ -75,7 +75,7 @@ impl Books {
 impl Recorder {
     /// Call just before an existing file is opened for writing.
     pub fn before_writable_open(&self, object: &Object) {
-        self.finish_now(object);
+        self.finish_now(object, 0);
         let needs_look = object.marks.origin.is_some() && self.books().version(object).is_none();
         let had_other_writers = needs_look && !file::inspect(object.as_fd()).is_ok_and(|it| self.has_no_writers(&it));
         self.books().file(object).reopened = Some(Reopened { turn: object.marks.turn, had_other_writers });
@@ -131,6 +131,7 @@ impl Recorder {
             return self.begin(task, object, if is_bare { Keeps::Nothing } else { keeps });
         }
         let slot = self.slot_of(&mut books, object);
+        books.look_for_outside_writes(&object.stat);
         let was_reopened = books.file(object).reopened.take().is_some();
         if was_reopened {
             self.take_turn(&mut books, object)?;
@@ -149,8 +150,9 @@ impl Recorder {
         if version.reader.is_some() && books.schedule.ask(false) {
             self.finisher.notify_one();
         }
+        let slot = books.file(object).slot;
+        books.write_ended(slot);
         if edits {
-            let slot = books.file(object).slot;
             books.graph.add_words(slot);
         }
     }
@@ -218,6 +220,7 @@ impl Recorder {
         let file = books.file(object);
         (file.phase, file.content) = (Phase::Written(Box::new(version)), None);
         let slot = file.slot;
+        books.write_ended(slot);
         if self.depth != Depth::Provenance {
             books.graph.make_foreign(slot);
         }

@@ -122,7 +122,7 @@ impl Directories {
         }
         let directory = Directory::new(handle)?;
         let mut all = self.open.lock();
-        if all.len() >= CAPACITY {
+        if all.len() >= CAPACITY.min(sys::descriptor_limit() / 8) {
             all.retain(|_, directory| Arc::ptr_eq(directory, &self.root));
         }
         all.insert((stat.mount(), stat.identity()), directory.clone());

@@ -48,6 +48,12 @@ impl ProcEntry {
         path.starts_with(b"/proc/sysvipc/") || path == b"/proc/keys" || path == b"/proc/key-users"
     }
 
+    pub fn tells_a_name(object: &Object) -> bool {
+        let path = object.path();
+        path.get(6).is_some_and(u8::is_ascii_digit)
+            && [&b"/comm"[..], b"/stat", b"/status"].iter().any(|name| path.ends_with(name))
+    }
+
     pub fn is_of(&self, caller: &Task) -> bool {
         Arc::ptr_eq(&self.task.process, &caller.process)
     }

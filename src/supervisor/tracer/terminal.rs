@@ -6,7 +6,7 @@ use rustix::fs::{Mode, OFlags};
 use rustix::process::{getpgrp, test_kill_process_group};
 use rustix::termios::{OptionalActions, Termios, isatty, tcgetattr, tcgetpgrp, tcsetattr, tcsetpgrp};
 
-use crate::sys::Errno;
+use crate::sys::{Errno, trace};
 
 /// The controlling terminal and its settings, if we started in its foreground.
 pub struct Terminal {
@@ -28,7 +28,9 @@ impl Terminal {
     /// If the terminal has hung up, there is nothing to restore, so errors are passed over.
     pub fn restore(self, was_killed: bool) {
         let Some((terminal, settings)) = self.found else { return };
-        // A shell that took the foreground could not name our group to give it back.
+        // A shell that took the foreground could not name our group to give it back. Its own group
+        // is gone once process 1 is.
+        while tcgetpgrp(&terminal) != Ok(getpgrp()) && trace::next(true).is_ok() {}
         if tcgetpgrp(&terminal).is_ok_and(|group| test_kill_process_group(group) == Err(Errno::SRCH)) {
             let _ = tcsetpgrp(&terminal, getpgrp());
         }
