@@ -148,7 +148,10 @@ pub fn adopt(call: &Call, link: &Object) -> Checked<()> {
         let copied = create(call, &last, |directory, name| {
             let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
             let mut copy = std::fs::File::from(rustix::fs::openat(directory, name, flags, mode)?);
-            std::io::copy(&mut original, &mut copy).map_err(|error| sys::errno(&error))?;
+            if let Err(error) = std::io::copy(&mut original, &mut copy) {
+                // Half a dotfile is worse than none, and the link comes back with the next session.
+                return rustix::fs::unlinkat(directory, name, AtFlags::empty()).and(Err(sys::errno(&error)));
+            }
             Ok(Some(copy.into()))
         });
         return copied.map(drop).or_else(|failure| if failure.is(Errno::EXIST) { Ok(()) } else { Err(failure) });

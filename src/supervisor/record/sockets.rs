@@ -24,6 +24,10 @@ pub(super) struct Socket {
     /// For datagrams, the socket files in the tree that it is bound to and connected to.
     bound_to: Option<Identity>,
     connected_to: Option<Identity>,
+    /// Whether it has ever tried to connect to a socket that is not the session's. A try that fails leaves its last peer.
+    has_reached_out: bool,
+    /// Whether it has been allowed to pass a descriptor, which it may not have sent yet.
+    has_passed: bool,
 }
 
 /// Where a datagram is sent: the address as it was given, and the socket file, if it is a path.
@@ -121,10 +125,16 @@ impl Recorder {
             // A write that we allowed may not have happened yet.
             return Err(file.refusal(Rule::SealedContent));
         }
+        let is_ours = books.channels.bound.contains_key(&file.stat.identity());
+        let known = books.socket(socket.stat.identity());
+        if !is_ours && known.has_passed {
+            return Err(file.refusal(Rule::Process));
+        }
+        known.has_reached_out |= !is_ours;
         if is_datagram {
             self.meet(&mut books, file)?.is_fed = true;
             books.socket(socket.stat.identity()).connected_to = Some(file.stat.identity());
-        } else if !books.channels.bound.contains_key(&file.stat.identity()) {
+        } else if !is_ours {
             books.socket(socket.stat.identity()).is_foreign = true;
         }
         Ok(())
@@ -226,10 +236,15 @@ impl Recorder {
             .filter(|(file, _)| books.channels.bound.contains_key(file))
             .map(|(_, it)| it.slot)
             .collect();
+        let has_reached_out = books.channels.sockets.get(&socket.stat.identity()).is_some_and(|it| it.has_reached_out);
         if self.handed.access(&socket.stat).is_some()
+            || has_reached_out && destination.is_none()
             || sinks.iter().any(|(slot, _)| !own.contains(slot) && books.graph.holder(*slot).is_barred)
         {
             return Err(socket.refusal(Rule::Process));
+        }
+        if destination.is_none() {
+            books.socket(socket.stat.identity()).has_passed = true;
         }
         books.channels.passed.insert(passed);
         Ok(())

@@ -64,11 +64,12 @@ pub(super) fn follow(session: &'static Session, first_birth: Stop) -> sys::Resul
         }
         let has_chores = !session.waits.is_empty() || !tracer.early.is_empty() || tracer.suspension.is_some();
         let now = Instant::now();
-        if !has_chores || now >= next_look {
+        if !has_chores {
             next_look = now + waits::PERIOD;
-            if has_chores {
-                tracer.look_around(is_busy);
-            }
+        } else if now >= next_look {
+            tracer.look_around(is_busy);
+            // With many blocked calls a look takes long, and must leave time for the rest.
+            next_look = now + waits::PERIOD.max(10 * now.elapsed());
         }
         let patience = if is_busy { Some(Duration::ZERO) } else { has_chores.then(|| next_look - now) };
         signal::receive(patience).into_iter().for_each(|received| tracer.pass_on(&received));
