@@ -63,6 +63,7 @@ pub fn undo<'a>(
             rehome::tidy(&mut cursor, survey, index);
         }
     }
+    // A raise that a power cut took back would leave the file low, with the journal saying otherwise.
     rustix::fs::syncfs(&tree.root).context("cannot write the labels to the disk")?;
     if is_over {
         journal.record(Event::Undone { run: run.id });
