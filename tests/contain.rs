@@ -26,6 +26,7 @@ mod files {
         a_handle_does_not_tell_a_higher_objects_name,
         a_label_set_outside_the_tree_counts_at_once,
         the_trees_state_cannot_be_handed_in,
+        a_creation_that_fails_leaves_nothing,
     );
 }
 
@@ -74,6 +75,7 @@ mod seals {
         it_follows_a_mapping_into_another_session,
         a_socket_with_a_sealed_write_under_way_is_not_connected_outward,
         a_thread_gets_no_network_socket_to_swap_in,
+        a_failed_connect_does_not_hide_the_peer_that_stays,
     );
 }
 
@@ -89,5 +91,6 @@ mod supervisor {
         failed_execs_cost_the_supervisor_little,
         senseless_arguments_harm_nobody,
         the_longest_message_ends,
+        blocked_calls_do_not_starve_the_others,
     );
 }
