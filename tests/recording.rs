@@ -1,0 +1,22 @@
+//! The journal while sessions write it: what survives a failure, and how it grows.
+
+mod common;
+
+mod crash {
+    crate::cases!("crash.sh":
+        killed_at_seeded_points,
+        a_lost_tail,
+        a_full_disk,
+        a_limit_on_the_size_of_files,
+    );
+}
+
+mod growth {
+    crate::cases!("growth.sh":
+        small_writes,
+        small_writes_through_a_pipe,
+        a_long_conversation,
+        one_file_read_again_and_again,
+        a_start_does_not_read_the_history,
+    );
+}
