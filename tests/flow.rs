@@ -32,6 +32,8 @@ mod evidence {
         a_pipe_outlasts_many_others,
         dotfiles_launder_nothing,
         a_program_in_memory,
+        copy_of_a_file_just_edited,
+        the_name_of_a_process_that_has_ended,
     );
 }
 
@@ -55,7 +57,12 @@ mod routes {
         anonymous_mappings,
         mappings_beside_reads_and_writes,
         link_targets,
+        page_lent_to_a_pipe,
+        posix_queues,
+        memory_files,
         attributes,
+        a_fifo_made_again,
+        an_address_bound_again,
     );
 }
 
@@ -78,6 +85,7 @@ mod identity {
         reading_what_another_session_writes,
         mapping_what_another_session_writes,
         reading_what_a_running_session_has_finished,
+        changed_outside_while_open,
     );
 }
 

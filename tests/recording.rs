@@ -8,6 +8,8 @@ mod crash {
         a_lost_tail,
         a_full_disk,
         a_limit_on_the_size_of_files,
+        a_lost_tail_about_a_link,
+        an_attribute_waits_for_its_record,
     );
 }
 
