@@ -22,4 +22,5 @@ cases!("downgrade.sh":
     a_release_ends_a_seal,
     the_report_is_text_and_has_a_label,
     a_long_run_shows_a_bar_only_on_a_terminal,
+    a_seal_counts_where_there_is_no_record_of_the_content,
 );

@@ -10,7 +10,9 @@ fn run_case(file: &str, name: &str) {
     if !rustix::process::geteuid().is_root() {
         assert!(std::env::var_os("CI").is_none_or(|value| value != "true"), "CI must run the tests as root");
         // Past the harness, which would keep this from a test that passes.
-        return writeln!(std::io::stderr(), "NOT RUN, since site trees need root: {name}").unwrap();
+        return std::io::stderr()
+            .write_all(format!("NOT RUN, since site trees need root: {name}\n").as_bytes())
+            .unwrap();
     }
     World::new(None).run(&format!(
         r#"SNIPPETS='{}/docs/snippets' exec unshare --mount --pid --fork --kill-child --mount-proc bash -c \

@@ -179,7 +179,7 @@ pub enum Event {
         program: Text,
         arguments: Vec<Text>,
     },
-    /// `node` stands for an object that is being read, and `label` is the object's label now.
+    /// `node` stands for an object that is being read, and `label` is the object's label now, joined with its seal's.
     Source {
         node: Node,
         object: Object,

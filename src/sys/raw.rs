@@ -36,10 +36,11 @@ pub fn entries(directory: BorrowedFd<'_>, out: &mut [u8]) -> Result<usize> {
 
 /// The requests that [`control`] can make. Each reads or writes one `int`.
 #[derive(Clone, Copy)]
+#[repr(u64)]
 pub enum Request {
-    SetInodeFlags = 0x4008_6602,
-    SetAsynchronous = libc::FIOASYNC as isize,
-    TerminalNumber = libc::TIOCGPTN as isize,
+    SetInodeFlags = libc::FS_IOC_SETFLAGS,
+    SetAsynchronous = libc::FIOASYNC,
+    TerminalNumber = libc::TIOCGPTN,
 }
 
 /// An `ioctl`. Returns the `int` as the kernel left it.

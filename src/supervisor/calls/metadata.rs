@@ -24,6 +24,8 @@ pub fn chmod(call: &Call, name: Name, mode: i32) -> Checked<Reply> {
 pub fn chown(call: &Call, name: Name, first: usize) -> Checked<Reply> {
     let [uid, gid] = [first, first + 1].map(|index| Some(call.int(index) as u32).filter(|&id| id != u32::MAX));
     let object = call.object(name)?;
+    // We hold the group that opens a site tree, but it is not the user's to give to a file.
+    require(gid.is_none() || gid != call.session.tree.site_group, Errno::PERM)?;
     rustix::fs::chownat(
         permit::change(call, &object)?,
         c"",

@@ -143,6 +143,9 @@ fn existing(call: &Call, object: &Object, flags: OFlags) -> Checked<OwnedFd> {
     }
     let truncates = flags.contains(OFlags::TRUNC) && kind == FileType::RegularFile;
     permit::open(call, object, flags & OFlags::ACCMODE != OFlags::WRONLY, writes(flags) || truncates)?;
+    if flags.contains(OFlags::TRUNC) && matches!(kind, FileType::Fifo | FileType::Socket) {
+        sys::raw::access(object.as_fd(), libc::W_OK)?;
+    }
     let flags = flags - LOOKUP - OFlags::TRUNC;
     let (recorder, tasks) = (call.recorder(), &call.session.tasks);
     call.resolver().note_opened(object);

@@ -44,7 +44,14 @@ fn refusals(call: &Call) -> Checked<Vec<u8>> {
     let told = |refusal: Refusal| Refusal { label: refusal.label.filter(|label| own.dominates(label)), ..refusal };
     let refusals: Vec<_> = call.recorder().recent_refusals().into_iter().map(told).collect();
     let (root, policy) = (crate::text::Text::of(&call.session.tree.path), &call.session.tree.policy.text);
-    json(&serde_json::json!({ "label": own, "root": root, "refusals": refusals, "policy": policy }))
+    let from = |first| {
+        json(&serde_json::json!({ "label": own, "root": root, "refusals": refusals[first..], "policy": policy }))
+    };
+    // The oldest give way if they do not all fit into an attribute.
+    (0..=refusals.len())
+        .flat_map(from)
+        .find(|answer| answer.len() <= sys::attribute::LARGEST)
+        .ok_or(Errno::TOOBIG.into())
 }
 
 fn odi(call: &Call, object: &Object) -> Checked<Vec<u8>> {

@@ -140,6 +140,8 @@ fn take_groups(account: &Account, tree: &Tree) -> Result<bool> {
 fn take_ids(account: &Account, is_switching: bool) -> Result<()> {
     let files = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files })?;
+    // Once there are threads, each growth of the descriptor table waits for the kernel's other CPUs.
+    let _ = rustix::io::fcntl_dupfd_cloexec(rustix::stdio::stderr(), sys::descriptor_limit().min(4096) as i32 - 1);
     if is_switching {
         let (gid, root) = (Gid::from_raw(account.gid), Uid::from_raw(0));
         nix::unistd::setresgid(gid, gid, gid)?;

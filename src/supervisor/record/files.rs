@@ -32,6 +32,8 @@ pub(super) struct File {
     pub reopened: Option<Reopened>,
     /// Whether it has lost its last name.
     pub is_removed: bool,
+    /// How many changes we are making to it right now, with no descriptor open for writing.
+    pub holds: u32,
 }
 
 pub(super) enum Phase {
@@ -54,7 +56,15 @@ impl Books {
                 self.channels.may_vanish(object.stat.identity());
             }
             let slot = self.graph.add(Role::Channel);
-            File { slot, phase: Phase::Idle, content: None, turn: object.marks.turn, reopened: None, is_removed: false }
+            File {
+                slot,
+                phase: Phase::Idle,
+                content: None,
+                turn: object.marks.turn,
+                reopened: None,
+                is_removed: false,
+                holds: 0,
+            }
         })
     }
 }
@@ -96,7 +106,7 @@ impl Recorder {
 
     /// The slot of a file, made to stand for what the file holds now.
     pub(super) fn current_version(&self, object: &Object) -> Slot {
-        let (stamp, label) = (stamp(object), object.standing.label.clone().unwrap_or_default());
+        let (stamp, label) = (stamp(object), Self::label_of_content(object));
         let mut books = self.books();
         let slot = self.slot_of(&mut books, object);
         let file = books.file(object);

@@ -136,7 +136,7 @@ impl Recorder {
     fn progress(books: &Books, identity: Identity) -> Option<(Node, u64)> {
         let file = books.files.get(&identity)?;
         let Phase::Written(version) = &file.phase else { return None };
-        (version.holds == 0).then(|| (books.graph.node(file.slot), version.writes))
+        (file.holds == 0).then(|| (books.graph.node(file.slot), version.writes))
     }
 
     fn finish(&self, identity: Identity, reader: &OwnedFd) {

@@ -292,14 +292,16 @@ impl Graph {
         if edge.carry == Carry::Late {
             return has_changed;
         }
-        if to.summary.absorb(to.node, &from.summary, &mut self.folds) {
+        let speaks = !from.has_read && edge.carry == Carry::All;
+        let brings_words = (from.role, to.role) == (Role::Process, Role::File) && (from.typed || speaks) && !to.typed;
+        // Whose words they are goes on record, also if that process holds nothing else.
+        if to.summary.absorb(to.node, &from.summary, &mut self.folds) || brings_words {
             self.events.push(Event::Flow { from: from.node, to: to.node });
             has_changed = true;
         }
-        let speaks = !from.has_read && edge.carry == Carry::All;
-        let mut brings_words = false;
+
         match (from.role, to.role) {
-            (Role::Process, Role::File) => (brings_words, to.has_read) = (from.typed || speaks, true),
+            (Role::Process, Role::File) => to.has_read = true,
             (Role::Process, Role::Process) => to.typed |= from.typed,
             (Role::Process, Role::Channel) if speaks && to.speakers != Speakers::One(edge.from) => {
                 to.typed |= from.typed;

@@ -19,8 +19,10 @@ impl Books {
 
 impl Recorder {
     fn influence(&self, task: &Task, object: &Object, reading: Reading) -> Checked<()> {
-        let Some(label) = object.standing.label.clone() else { return Ok(()) };
-        let identity = object.stat.identity();
+        if object.standing.label.is_none() {
+            return Ok(());
+        }
+        let (label, identity) = (Self::label_of_content(object), object.stat.identity());
         // A label and a link's target stay as they are, so one node serves every reader.
         let is_lasting = reading == Reading::Label || object.stat.is_link();
         let mut books = self.books();

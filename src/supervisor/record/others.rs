@@ -1,5 +1,6 @@
 //! Other sessions, whose calls we do not see: noticing that one has fed a file, a FIFO or a socket of ours.
 
+use std::collections::hash_map::Entry;
 use std::io::Write;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
@@ -47,9 +48,9 @@ impl Books {
     }
 
     pub(super) fn watch_mapped(&mut self, slot: Slot, object: &Object) -> sys::Result<()> {
-        if !self.mapped.contains_key(&slot) {
+        if let Entry::Vacant(vacancy) = self.mapped.entry(slot) {
             let (identity, reader) = (object.stat.identity(), file::inspect(object.as_fd())?);
-            self.mapped.insert(slot, Mapped { identity, reader, changed: 0 });
+            vacancy.insert(Mapped { identity, reader, changed: 0 });
         }
         Ok(())
     }
@@ -128,8 +129,8 @@ impl Recorder {
     pub(super) fn meet<'a>(&self, books: &'a mut Books, object: &Object) -> sys::Result<&'a mut Meeting> {
         let identity = object.stat.identity();
         let vacancy = match books.meetings.entry(identity) {
-            std::collections::hash_map::Entry::Occupied(meeting) => return Ok(meeting.into_mut()),
-            std::collections::hash_map::Entry::Vacant(vacancy) => vacancy,
+            Entry::Occupied(meeting) => return Ok(meeting.into_mut()),
+            Entry::Vacant(vacancy) => vacancy,
         };
         let _locked = self.tree.lock()?;
         let mut file = self.tree.meeting_file(&format!("channel-{}", identity.inode))?;

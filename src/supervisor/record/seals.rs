@@ -9,6 +9,7 @@ use super::files::Phase;
 use super::graph::{Barred, Carry, Edge, Slot};
 use super::transfer::Ends;
 use super::{Books, End, Recorder, Span};
+use crate::label::Label;
 use crate::policy::{Rule, Seal};
 use crate::supervisor::failure::{Checked, Failure};
 use crate::supervisor::resolve::Object;
@@ -28,6 +29,12 @@ impl Recorder {
     /// The seal that this session must carry along. One that dominates a seal needs none.
     pub(super) fn binding(&self, marks: &Marks) -> Option<Seal> {
         marks.seal.clone().filter(|seal| !self.resolver.subject.label.dominates(&seal.isl))
+    }
+
+    /// The most that an object can hold. A sealed one may hold more than its label says.
+    pub(super) fn label_of_content(object: &Object) -> Label {
+        let label = object.standing.label.clone().unwrap_or_default();
+        object.marks.seal.iter().fold(label, |label, seal| label.join(&seal.isl))
     }
 
     /// The seal of what a process holds.

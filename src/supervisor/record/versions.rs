@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::files::Phase;
-use super::graph::{Carry, Role, Slot};
+use super::graph::{Role, Slot};
 use super::transfer::{Ends, only};
 use super::{Books, Depth, Recorder, Span};
 use crate::provenance::{self, Event, Node};
@@ -33,8 +33,6 @@ pub(super) struct Version {
     /// When it was last written, unless it has been found still open since.
     pub touched: Option<Instant>,
     pub writes: u64,
-    /// How many changes we are making to it right now, with no descriptor open for writing.
-    pub holds: u32,
 }
 
 #[derive(Clone, Copy)]
@@ -113,12 +111,14 @@ impl Recorder {
         if self.books().version(object).is_none() {
             self.before_writable_open(object);
         }
-        let slot = self.write(task, object, Keeps::Rest)?;
-        self.books().version(object).into_iter().for_each(|version| version.holds += 1);
-        let changed = self
-            .connect(task, &Vec::new(), &vec![(slot, Carry::All)], Span::Call, Some(object))
-            .and_then(|()| Ok(change()?));
-        self.books().version(object).into_iter().for_each(|version| version.holds = version.holds.saturating_sub(1));
+        self.books().file(object).holds += 1;
+        let changed = self.write(task, object, Keeps::Rest).and_then(|slot| {
+            self.connect(task, &Vec::new(), &only(slot), Span::Call, Some(object))?;
+            Ok(change()?)
+        });
+        let mut books = self.books();
+        books.file(object).holds = books.file(object).holds.saturating_sub(1);
+        self.touch(&mut books, task, object, false);
         changed
     }
 
@@ -215,7 +215,6 @@ impl Recorder {
             likely_original: None,
             touched: Some(Instant::now()),
             writes: 0,
-            holds: 0,
         };
         let file = books.file(object);
         (file.phase, file.content) = (Phase::Written(Box::new(version)), None);

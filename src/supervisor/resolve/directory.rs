@@ -17,7 +17,7 @@ use crate::tree::STATE;
 use crate::tree::marks::{Marks, Spot, Store};
 
 /// How many directories stay open. When there are more, all are let go.
-const CAPACITY: usize = 384;
+const CAPACITY: usize = 4096;
 
 /// The file systems on which every change moves the change time: ext4, XFS, Btrfs, tmpfs, F2FS, overlay and ZFS.
 const KEEP_TIME: [u32; 7] = [0xef53, 0x5846_5342, 0x9123_683e, 0x0102_1994, 0xf2f5_2010, 0x794c_7630, 0x2fc1_2fc1];
@@ -122,7 +122,7 @@ impl Directories {
         }
         let directory = Directory::new(handle)?;
         let mut all = self.open.lock();
-        if all.len() >= CAPACITY.min(sys::descriptor_limit() / 8) {
+        if all.len() >= CAPACITY.min(sys::descriptor_limit() / 4) {
             all.retain(|_, directory| Arc::ptr_eq(directory, &self.root));
         }
         all.insert((stat.mount(), stat.identity()), directory.clone());

@@ -43,7 +43,6 @@ impl Last {
     }
 }
 
-#[expect(clippy::large_enum_variant, reason = "one lives on the stack at a time")]
 pub enum Found {
     Object(Object),
     Missing(Last),
