@@ -60,6 +60,7 @@ mod routes {
         page_lent_to_a_pipe,
         posix_queues,
         memory_files,
+        attributes_of_files,
         attributes,
         a_fifo_made_again,
         an_address_bound_again,
