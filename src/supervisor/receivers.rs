@@ -1,39 +1,88 @@
-//! The threads that wait for calls. One that has to block steps aside, and another takes its place.
+//! The threads that wait for calls.
+//!
+//! The kernel wakes every waiting thread for each call, so one is quickest. More are started when
+//! several programs call at once, when one has to block, and when one turns out to be slow.
 
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, LazyLock};
 
 use nix::sched::{CloneFlags, unshare};
+use parking_lot::Mutex;
 use syscalls::Sysno;
 
 use super::Session;
 use super::call::{Call, Reply};
+use super::tasks::Task;
 use crate::sys::seccomp::{Listener, Notification};
-use crate::sys::{self, Errno};
+use crate::sys::{self, Errno, affinity, signal};
 
-/// How many threads are ready for a call. One is still handing a descriptor over when the next call comes.
-const READY: usize = 2;
 /// How many calls may block at once. One more fails with `ENOMEM`.
 const MOST_BLOCKED: usize = 1024;
+/// How many threads may be at work on calls that do not block.
+const MOST_READY: usize = 32;
+/// After this many calls, we look at who made them.
+const WINDOW: usize = 128;
+
+static CPUS: LazyLock<usize> = LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from).min(8));
 
 pub struct Receivers {
     listener: Listener,
+    /// The threads that are not in a blocking call, how many there should be, and how many wait for a call.
     ready: AtomicUsize,
+    wanted: AtomicUsize,
+    listening: AtomicUsize,
     blocked: AtomicUsize,
+    callers: Mutex<Vec<i32>>,
+    /// The calls received, now and when the tracer last looked.
+    received: AtomicU64,
+    received_before: AtomicU64,
+    /// Whether the tracer is to look again.
+    is_active: AtomicBool,
 }
 
 impl Receivers {
     pub fn new(listener: Listener) -> Receivers {
-        Receivers { listener, ready: AtomicUsize::new(0), blocked: AtomicUsize::new(0) }
+        let (ready, listening, blocked, callers, received, received_before, is_active) = Default::default();
+        Receivers {
+            listener,
+            ready,
+            wanted: 1.into(),
+            listening,
+            blocked,
+            callers,
+            received,
+            received_before,
+            is_active,
+        }
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.is_active.load(SeqCst)
     }
 }
 
 /// Starts threads until enough are ready.
 pub(super) fn start(session: &'static Session) -> std::io::Result<()> {
-    let ready = &session.receivers.ready;
-    while ready.fetch_update(SeqCst, SeqCst, |count| (count < READY).then_some(count + 1)).is_ok() {
+    let Receivers { ready, wanted, .. } = &session.receivers;
+    while ready.fetch_update(SeqCst, SeqCst, |count| (count < wanted.load(SeqCst)).then_some(count + 1)).is_ok() {
         std::thread::Builder::new().spawn(move || receive(session)).inspect_err(|_| _ = ready.fetch_sub(1, SeqCst))?;
     }
     Ok(())
+}
+
+/// The tracer calls this now and then. If every thread has been in one call since the last time, it adds one.
+pub(super) fn look_for_stall(session: &'static Session) {
+    let Receivers { ready, wanted, listening, received, received_before, is_active, .. } = &session.receivers;
+    is_active.store(false, SeqCst);
+    let has_moved = received_before.swap(received.load(SeqCst), SeqCst) != received.load(SeqCst);
+    let is_unattended = listening.load(SeqCst) == 0;
+    is_active.fetch_or(has_moved || is_unattended, SeqCst);
+    if is_unattended && !has_moved {
+        wanted.store((ready.load(SeqCst) + 1).min(MOST_READY), SeqCst);
+        // If no thread can be started, calls wait their turn.
+        let _ = start(session);
+    }
 }
 
 pub(super) fn step_aside<T>(session: &'static Session, wait: impl FnOnce() -> sys::Result<T>) -> sys::Result<T> {
@@ -46,39 +95,74 @@ pub(super) fn step_aside<T>(session: &'static Session, wait: impl FnOnce() -> sy
     result
 }
 
+/// Two programs that call by turns are most often a pipeline, which one thread serves best.
+fn note_caller(session: &'static Session, thread: i32) {
+    let Receivers { callers, wanted, received, is_active, .. } = &session.receivers;
+    received.fetch_add(1, SeqCst);
+    if !is_active.swap(true, SeqCst) {
+        signal::wake_main_thread();
+    }
+    let mut callers = callers.lock();
+    callers.push(thread);
+    if callers.len() >= WINDOW {
+        callers.sort_unstable();
+        callers.dedup();
+        let living = callers.drain(..).filter(|thread| session.tasks.get(*thread).is_some()).count();
+        wanted.store(if living > 2 { living.min(*CPUS) } else { 1 }, SeqCst);
+        let _ = start(session);
+    }
+}
+
 fn receive(session: &'static Session) {
-    let Receivers { listener, ready, .. } = &session.receivers;
+    let Receivers { listener, ready, wanted, listening, .. } = &session.receivers;
     unshare(CloneFlags::CLONE_FS).expect("a thread can have a umask of its own");
     loop {
-        match listener.receive() {
+        listening.fetch_add(1, SeqCst);
+        let received = listener.receive();
+        listening.fetch_sub(1, SeqCst);
+        match received {
             Ok(notification) => answer(session, notification),
             Err(_) if listener.is_deserted() => return,
             Err(_) => continue,
         }
-        if ready.fetch_update(SeqCst, SeqCst, |count| (count > READY).then(|| count - 1)).is_ok() {
+        let retire = |count| (count > wanted.load(SeqCst)).then(|| count - 1);
+        if listening.load(SeqCst) > 0 && ready.fetch_update(SeqCst, SeqCst, retire).is_ok() {
             return;
         }
     }
 }
 
 fn answer(session: &'static Session, notification: Notification<'_>) {
+    note_caller(session, notification.thread);
     let (Some(task), Some(name)) = (session.tasks.get(notification.thread), Sysno::new(notification.number as usize))
     else {
         return notification.fail(Errno::NOSYS);
     };
     task.was_interrupted.store(false, SeqCst);
-    let reply = Call::new(session, task, name, notification.arguments).answer();
+    let reply = Call::new(session, task.clone(), name, notification.arguments).answer();
     tracing::trace!(thread = notification.thread, error = ?reply.as_ref().err(), "{name}");
-    match reply {
-        Ok(Reply::Value(value)) => notification.succeed(value),
-        Ok(Reply::Proceed) => notification.proceed(),
-        Ok(Reply::Descriptor { fd, close_on_exec }) => {
-            let _until_closed = session.recorder.handover.read();
-            notification.hand_over(std::os::fd::AsFd::as_fd(&fd), close_on_exec);
-            drop(fd);
-        }
+    let result = match reply {
+        Ok(Reply::Proceed) => return notification.proceed(),
+        Ok(Reply::Value(value)) => Ok(value),
+        Ok(Reply::Descriptor { fd, close_on_exec }) => hand_over(&notification, &task, fd, close_on_exec),
         // Only the tracer can see to a sequel. The program has marked an `openat2` by itself.
-        Ok(Reply::Then(_)) => notification.fail(Errno::INVAL),
+        Ok(Reply::Then(_)) => Err(Errno::INVAL),
+        Err(error) => Err(error),
+    };
+    match result {
+        Ok(value) => notification.succeed(value),
         Err(error) => notification.fail(error),
     }
+}
+
+/// Our copy is closed before the program runs again. Otherwise it could outlive the program's,
+/// and hold a lock, keep a FIFO open, or make an exec fail with `ETXTBSY`.
+fn hand_over(notification: &Notification<'_>, task: &Task, fd: Arc<OwnedFd>, close_on_exec: bool) -> sys::Result<i64> {
+    let theirs = task.while_alive(|| Ok(affinity::bring_here(task.id)))?;
+    let added = notification.add(fd.as_fd(), close_on_exec);
+    if let Some(theirs) = theirs {
+        affinity::release_self();
+        task.while_alive(|| affinity::restore(task.id, &theirs))?;
+    }
+    added
 }

@@ -83,10 +83,6 @@ impl Watchers {
         Ok(theirs)
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.lock().is_empty()
-    }
-
     pub fn get(&self, socket: &Stat) -> Option<Arc<Watcher>> {
         self.0.lock().get(&socket.identity()).cloned()
     }

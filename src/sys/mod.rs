@@ -1,5 +1,6 @@
 //! Thin, safe wrappers of the kernel's interfaces. This is the only module with `unsafe`.
 
+pub mod affinity;
 pub mod attribute;
 pub mod file;
 pub mod launch;

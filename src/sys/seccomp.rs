@@ -88,19 +88,12 @@ impl Notification<'_> {
         self.send(0, 0, libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32);
     }
 
-    /// Gives the caller a copy of `fd` as the call's result.
-    pub fn hand_over(self, fd: BorrowedFd<'_>, close_on_exec: bool) {
-        let mut addition = libc::seccomp_notif_addfd {
-            id: self.id,
-            flags: libc::SECCOMP_ADDFD_FLAG_SEND as u32,
-            srcfd: fd.as_raw_fd() as u32,
-            newfd: 0,
-            newfd_flags: if close_on_exec { libc::O_CLOEXEC as u32 } else { 0 },
-        };
+    /// Gives the caller a copy of `fd`, and returns its number there.
+    pub fn add(&self, fd: BorrowedFd<'_>, close_on_exec: bool) -> Result<i64> {
+        let newfd_flags = if close_on_exec { libc::O_CLOEXEC as u32 } else { 0 };
+        let mut addition =
+            libc::seccomp_notif_addfd { id: self.id, flags: 0, srcfd: fd.as_raw_fd() as u32, newfd: 0, newfd_flags };
         // SAFETY: this request reads a `seccomp_notif_addfd`.
-        match unsafe { self.listener.request(libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut addition) } {
-            Ok(_) => {}
-            Err(error) => self.fail(error),
-        }
+        rustix::io::retry_on_intr(|| unsafe { self.listener.request(libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut addition) })
     }
 }

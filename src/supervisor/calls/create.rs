@@ -42,7 +42,7 @@ pub fn create(
     last: &Last,
     make: impl FnOnce(BorrowedFd<'_>, &[u8]) -> sys::Result<Option<OwnedFd>>,
 ) -> Checked<Object> {
-    let seal = call.recorder().seal_of(&call.task);
+    let seal = call.recorder().seal_of(&call.task)?;
     let locked = last.directory.zone().lasts().then(|| call.session.tree.lock()).transpose()?;
     let directory = vacancy(call, last)?;
     let (fd, name) = (directory.as_fd(), &last.name[..]);

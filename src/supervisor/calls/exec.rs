@@ -121,10 +121,6 @@ pub fn check(call: &Call, directory: i32, first: usize, flags: i32) -> Checked<R
         before = words.into_iter().chain([script]).chain(before.into_iter().skip(1)).collect();
     };
     loader.iter().try_for_each(|loader| runnable(call.session, loader))?;
-    if programs.iter().any(|program| program.zone() != Zone::System) {
-        // Our copy of a descriptor that wrote it would make the kernel say ETXTBSY.
-        call.recorder().await_handovers();
-    }
     let given = before.iter().chain(arguments.iter().skip(usize::from(!before.is_empty())));
     let command_line =
         given.fold(&mut blake3::Hasher::new(), |hasher, argument| hasher.update(argument).update(&[0])).finalize();

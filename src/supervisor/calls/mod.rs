@@ -131,7 +131,6 @@ pub fn handler(name: Sysno) -> Option<Handler> {
         prlimit64     => |c| process::limit_core(c, c.word(2), c.word(3)),
         prctl         => process::dumpable,
         getgroups     => process::groups,
-        flock         => process::flock,
         fcntl         => process::set_asynchronous,
         ioctl         => |c| match c.word(1) as u32 as u64 {
             libc::FICLONE         => transfer::between_descriptors(c),

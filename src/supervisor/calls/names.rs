@@ -92,14 +92,6 @@ fn let_go(call: &Call, object: &Object) {
     }
 }
 
-/// Lets watchers hear of all that happened under a name, before the name goes.
-fn catch_up(call: &Call) {
-    if !call.session.watchers.is_empty() {
-        call.recorder().await_handovers();
-        call.session.watchers.catch_up(None);
-    }
-}
-
 pub fn remove(call: &Call, name: Name, flags: i32) -> Checked<Reply> {
     let last = call.last(name)?;
     match (&last.name[..], flags) {
@@ -109,7 +101,7 @@ pub fn remove(call: &Call, name: Name, flags: i32) -> Checked<Reply> {
         (b"..", _) => return Err(Errno::NOTEMPTY.into()),
         _ => {}
     }
-    catch_up(call);
+    call.session.watchers.catch_up(None);
     let locked = call.session.tree.lock()?;
     let entry = Entry::find(call, &last)?;
     let object = entry.object.as_ref().ok_or(Errno::NOENT)?;
@@ -142,7 +134,7 @@ pub fn rename(call: &Call, from: Name, to: Name, flags: i32) -> Checked<Reply> {
     }
     require(from.is_real_name(), Errno::BUSY)?;
     require(to.is_real_name(), if flags.contains(RenameFlags::NOREPLACE) { Errno::EXIST } else { Errno::BUSY })?;
-    catch_up(call);
+    call.session.watchers.catch_up(None);
     let locked = call.session.tree.lock()?;
     let from = Entry::find(call, &from)?;
     require(from.object.is_some(), Errno::NOENT)?;

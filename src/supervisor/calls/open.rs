@@ -193,10 +193,6 @@ fn regular(call: &Call, object: &Object, flags: OFlags) -> sys::Result<OwnedFd> 
 
 fn special(call: &Call, object: &Object, flags: OFlags) -> Checked<OwnedFd> {
     let open = || file::reopen(object, flags);
-    if object.stat.kind() == FileType::Fifo {
-        // Our copy of an end that the program has closed would count as a peer.
-        call.recorder().await_handovers();
-    }
     Ok(match Device::of(object) {
         Some(Device::CallersTerminal) => controlling_terminal(call, object, flags)?,
         Some(Device::Master) => {

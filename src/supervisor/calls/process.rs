@@ -77,11 +77,6 @@ pub fn groups(call: &Call) -> Checked<Reply> {
     Ok(Reply::Value(groups.len() as i64))
 }
 
-pub fn flock(call: &Call) -> Checked<Reply> {
-    call.recorder().await_handovers();
-    Ok(Reply::Proceed)
-}
-
 /// `O_ASYNC` on a terminal signals its foreground group, which may reach outside, or else whoever set it: us.
 pub fn set_asynchronous(call: &Call) -> Checked<Reply> {
     let fd = call.task.descriptor(call.int(0))?;

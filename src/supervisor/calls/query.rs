@@ -95,6 +95,8 @@ fn own_odi(assessment: &Assessment, object: &Object) -> sys::Result<Odi> {
 fn status(call: &Call) -> Checked<Vec<u8>> {
     let (recorder, tree) = (call.recorder(), call.session.tree);
     let status = call.blocking(|| {
+        // One replay at a time: each takes memory that grows with the journal.
+        let _turn = REPLAYED.lock();
         recorder.settle();
         let status = || Status::of(tree, &call.subject().label, recorder.id, call.task.process.slot);
         privileged(status).inspect_err(|error| tracing::warn!("{error:#}")).map_err(|_| Errno::IO)

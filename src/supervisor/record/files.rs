@@ -49,6 +49,11 @@ fn stamp(object: &Object) -> Stamp {
     if object.marks.origin.is_some() { (object.stat.changed(), object.marks.turn) } else { (0, 0) }
 }
 
+/// Whether no process, in any session or outside, has the file open or mapped for writing.
+pub(super) fn has_no_writers(reader: &OwnedFd) -> bool {
+    NoWriters::prove(reader.as_fd()).is_ok()
+}
+
 impl Books {
     pub(super) fn file(&mut self, object: &Object) -> &mut File {
         self.files.entry(object.stat.identity()).or_insert_with(|| {
@@ -56,7 +61,7 @@ impl Books {
                 self.channels.may_vanish(object.stat.identity());
             }
             let slot = self.graph.add(Role::Channel);
-            File {
+            Box::new(File {
                 slot,
                 phase: Phase::Idle,
                 content: None,
@@ -64,20 +69,12 @@ impl Books {
                 reopened: None,
                 is_removed: false,
                 holds: 0,
-            }
+            })
         })
     }
 }
 
 impl Recorder {
-    /// Whether no process, in any session or outside, has the file open or mapped for writing.
-    pub(super) fn has_no_writers(&self, reader: &OwnedFd) -> bool {
-        NoWriters::prove(reader.as_fd()).is_ok() || {
-            self.await_handovers();
-            NoWriters::prove(reader.as_fd()).is_ok()
-        }
-    }
-
     fn is_history(&self, object: &Object) -> bool {
         object.zone() == Zone::Home && {
             let path = self.journal_path(&object.path());
@@ -154,7 +151,7 @@ impl Recorder {
         }
         let reader = file::inspect(object.as_fd()).ok()?;
         // If the writer is one of ours that has not begun, we looked for others when it opened the file.
-        let is_at_rest = reopened.is_some_and(|it| it.is_alone(object.marks.turn)) || self.has_no_writers(&reader);
+        let is_at_rest = reopened.is_some_and(|it| it.is_alone(object.marks.turn)) || has_no_writers(&reader);
         is_at_rest.then(|| content_of(reader.as_fd(), object.stat.size()).ok())?
     }
 }

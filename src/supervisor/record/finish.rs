@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::files::Phase;
+use super::files::{Phase, has_no_writers};
 use super::graph::{Carry, Edge, Role};
 use super::{Books, Depth, Recorder};
 use crate::provenance::{Content, Event, Evidence, Node};
@@ -20,13 +20,15 @@ use crate::tree::content::content_of;
 const PAUSE: Duration = Duration::from_millis(25);
 /// How long an edited file rests before it is hashed. A log that grows by a line at a time is hashed once.
 const REST: Duration = Duration::from_secs(1);
-/// Each unfinished file costs a descriptor. With more than this, whoever creates one helps.
+/// Each unfinished file costs a descriptor. If the finisher falls behind by this many, whoever creates one helps.
 const MOST_UNFINISHED: usize = 256;
 
 #[derive(Default)]
 pub(super) struct Schedule {
     is_asked: bool,
     is_urgent: bool,
+    /// The files created since the last round.
+    created: usize,
     /// Whether the last write of the journal failed.
     pub is_stuck: bool,
 }
@@ -92,12 +94,17 @@ impl Recorder {
 
     pub(super) fn relieve_finisher(&self) {
         let mut books = self.books();
-        let (waiting, most) = (books.unfinished.len(), MOST_UNFINISHED.min(sys::descriptor_limit() / 8));
-        if books.schedule.ask(waiting > most / 4) {
+        let most = MOST_UNFINISHED.min(sys::descriptor_limit() / 8).max(4);
+        books.schedule.created += 1;
+        let created = books.schedule.created;
+        // Those that were still open at the last look have most likely been closed since.
+        let must_wake =
+            if created.is_multiple_of(most / 4) { books.retry_unfinished() } else { books.schedule.ask(false) };
+        if must_wake {
             self.finisher.notify_one();
         }
         drop(books);
-        if waiting > most {
+        if created > most {
             self.finish_due(Duration::ZERO);
         }
     }
@@ -106,6 +113,7 @@ impl Recorder {
         let mut due = Vec::new();
         let mut open = self.books();
         let books = &mut *open;
+        books.schedule.created = 0;
         for identity in &books.unfinished {
             let Some(Phase::Written(version)) = books.files.get(identity).map(|file| &file.phase) else { continue };
             match (version.touched, &version.reader) {
@@ -147,7 +155,7 @@ impl Recorder {
         version.touched = None;
         let (is_wanted, likely) = (version.is_recorded && !file.is_removed, version.likely_original);
         drop(books);
-        let Some(stat) = self.has_no_writers(reader).then(|| Stat::of(reader).ok()).flatten() else { return };
+        let Some(stat) = has_no_writers(reader).then(|| Stat::of(reader).ok()).flatten() else { return };
         let content = is_wanted.then(|| content_of(reader.as_fd(), stat.size()).ok()).flatten();
         let original = content.and_then(|content| self.original_of(&content, stat.size(), likely));
         let mut books = self.books();

@@ -85,7 +85,7 @@ pub struct Barred(pub Slot);
 
 #[derive(Default)]
 pub struct Graph {
-    holders: FxHashMap<Slot, Holder>,
+    holders: FxHashMap<Slot, Box<Holder>>,
     folds: Folds,
     last_node: Node,
     /// For the journal, in order.
@@ -103,7 +103,7 @@ impl Graph {
 
     /// A slot that has been removed is empty.
     pub fn holder(&mut self, slot: Slot) -> &mut Holder {
-        self.holders.entry(slot).or_insert_with(|| Holder { node: slot, ..Holder::default() })
+        self.holders.entry(slot).or_insert_with(|| Box::new(Holder { node: slot, ..Holder::default() }))
     }
 
     pub fn node(&self, slot: Slot) -> Node {
@@ -208,7 +208,7 @@ impl Graph {
     }
 
     pub fn file(&mut self, slot: Slot) -> Option<&mut Holder> {
-        self.holders.get_mut(&slot).filter(|holder| holder.role == Role::File)
+        self.holders.get_mut(&slot).map(Box::as_mut).filter(|holder| holder.role == Role::File)
     }
 
     /// Closes every edge into a slot. Returns whether any was more than a late write.
@@ -232,7 +232,7 @@ impl Graph {
 
     pub fn close(&mut self, edge: Edge) {
         for end in [edge.from, edge.to] {
-            if let Some(Holder { edges, .. }) = self.holders.get_mut(&end)
+            if let Some(edges) = self.holders.get_mut(&end).map(|holder| &mut holder.edges)
                 && let Some(at) = edges.iter().rposition(|open| *open == edge)
             {
                 edges.swap_remove(at);

@@ -75,6 +75,7 @@ impl Recorder {
 
     /// Records that a process sets or removes an attribute, which `change` does.
     pub fn set_attribute(&self, task: &Task, object: &Object, change: impl FnOnce() -> sys::Result<()>) -> Checked<()> {
+        self.take_in_mapped_seals(task)?;
         if object.stat.is_file() {
             return self.change_attribute(task, object, change);
         }

@@ -20,7 +20,7 @@ mod versions;
 use std::ops::{Deref, DerefMut};
 
 use indexmap::IndexSet;
-use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::handed::Handed;
@@ -60,9 +60,6 @@ pub struct Recorder {
     pub id: Id,
     /// The network namespace that is the session's own.
     pub own_network: u64,
-    /// Held for reading while we still have a copy of a descriptor that a program has been given.
-    /// To take it for writing is to wait until all such copies are closed.
-    pub handover: RwLock<()>,
     books: Mutex<Books>,
     finisher: Condvar,
 }
@@ -84,7 +81,7 @@ struct Books {
     processes: FxHashMap<Slot, processes::State>,
     /// The edges of each thread's last call, which may still be running.
     calls: FxHashMap<i32, Vec<Edge>>,
-    files: FxHashMap<Identity, files::File>,
+    files: FxHashMap<Identity, Box<files::File>>,
     /// The files that have a version to finish.
     unfinished: IndexSet<Identity, FxBuildHasher>,
     originals: copies::Originals,
@@ -186,22 +183,16 @@ impl Recorder {
             refusals: refusals::Refusals::default(),
             schedule: finish::Schedule::default(),
         };
-        let (handover, finisher) = (RwLock::default(), Condvar::new());
-        Recorder { tree, resolver, handed, depth, id, own_network, handover, books: Mutex::new(books), finisher }
+        let finisher = Condvar::new();
+        Recorder { tree, resolver, handed, depth, id, own_network, books: Mutex::new(books), finisher }
     }
 
     fn books(&self) -> Open<'_> {
         Open(self.books.lock(), &self.finisher)
     }
 
-    /// Waits until we hold no copy of any descriptor that a program has been given.
-    pub fn await_handovers(&self) {
-        drop(self.handover.write());
-    }
-
     /// Runs `work` while we are in the middle of nothing that another session could be waiting for.
     pub fn at_rest(&self, work: impl FnOnce()) {
-        let _no_handover = self.handover.write();
         let mut books = self.books();
         books.flush();
         self.tree.while_unlocked(work);

@@ -99,6 +99,7 @@ impl Recorder {
         let slot = task.process.slot;
         let program = programs.first().map_or_else(Text::default, |program| self.journal_path(&program.path()));
         *task.process.program.lock() = program.clone();
+        self.take_in_mapped_seals(task)?;
         let mut books = self.books();
         self.look_for_other_writers(&mut books);
         books.unmap_all(slot);

@@ -38,8 +38,14 @@ impl Recorder {
     }
 
     /// The seal of what a process holds.
-    pub fn seal_of(&self, task: &Task) -> Option<Seal> {
-        self.books().graph.holder(task.process.slot).seal.clone()
+    pub fn seal_of(&self, task: &Task) -> Checked<Option<Seal>> {
+        self.take_in_mapped_seals(task)?;
+        Ok(self.books().graph.holder(task.process.slot).seal.clone())
+    }
+
+    /// Call before content leaves a process by any way but a descriptor.
+    pub(super) fn take_in_mapped_seals(&self, task: &Task) -> Checked<()> {
+        self.connect(task, &self.sealed_mappings(task), &Vec::new(), Span::Call, None)
     }
 
     /// The slot of a file, with the seal that is on disk.
@@ -80,7 +86,7 @@ impl Recorder {
 
     /// Call before a process gets a socket of the host's network, which another thread could swap in under a write.
     pub fn may_go_out(&self, task: &Task) -> Checked<()> {
-        let is_risky = task.process.shares_descriptors.load(SeqCst) && self.seal_of(task).is_some();
+        let is_risky = task.process.shares_descriptors.load(SeqCst) && self.seal_of(task)?.is_some();
         if is_risky { Err(Failure::refused(Rule::SealedContent, "the host's network", None)) } else { Ok(()) }
     }
 
@@ -140,7 +146,7 @@ impl Recorder {
             };
             self.connect(task, &sources, &Vec::new(), Span::Call, Some(object))?;
         }
-        if self.seal_of(task).is_some() {
+        if self.seal_of(task)?.is_some() {
             for object in open_but_not(OFlags::RDONLY) {
                 self.connect(
                     task,

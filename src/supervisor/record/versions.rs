@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::files::Phase;
+use super::files::{Phase, has_no_writers};
 use super::graph::{Role, Slot};
 use super::transfer::{Ends, only};
 use super::{Books, Depth, Recorder, Span};
@@ -75,7 +75,7 @@ impl Recorder {
     pub fn before_writable_open(&self, object: &Object) {
         self.finish_now(object, 0);
         let needs_look = object.marks.origin.is_some() && self.books().version(object).is_none();
-        let had_other_writers = needs_look && !file::inspect(object.as_fd()).is_ok_and(|it| self.has_no_writers(&it));
+        let had_other_writers = needs_look && !file::inspect(object.as_fd()).is_ok_and(|it| has_no_writers(&it));
         self.books().file(object).reopened = Some(Reopened { turn: object.marks.turn, had_other_writers });
     }
 

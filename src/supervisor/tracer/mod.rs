@@ -14,7 +14,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::calls::exec;
 use super::failure::{Checked, Failure};
 use super::tasks::Task;
-use super::{Session, waits};
+use super::{Session, receivers, waits};
 use crate::sys::trace::{self, Cause, Corpse, Report, Stop};
 use crate::sys::{self, signal};
 pub use sequel::{MARK, Sequel};
@@ -62,7 +62,10 @@ pub(super) fn follow(session: &'static Session, first_birth: Stop) -> sys::Resul
                 break;
             }
         }
-        let has_chores = !session.waits.is_empty() || !tracer.early.is_empty() || tracer.suspension.is_some();
+        let has_chores = session.receivers.is_active()
+            || !session.waits.is_empty()
+            || !tracer.early.is_empty()
+            || tracer.suspension.is_some();
         let now = Instant::now();
         if !has_chores {
             next_look = now + waits::PERIOD;
@@ -98,6 +101,7 @@ impl Tracer {
     }
 
     fn look_around(&mut self, is_busy: bool) {
+        receivers::look_for_stall(self.session);
         self.session.waits.cancel(|task| task.status().is_ok_and(|status| status.has_signal_waiting()));
         self.early.extract_if(|_, (_, since)| since.elapsed() > ORPHANED).for_each(|(_, (stop, _))| stop.kill());
         // The others that the terminal stopped have had their moment, so our caller's shell may now see us stop.

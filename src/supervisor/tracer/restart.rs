@@ -39,7 +39,6 @@ pub fn hide_our_part(stop: &Stop, task: &Task, signal: i32, depth: Depth) {
 /// If it could not, a restart is just as if the signal had come a moment before the call.
 fn could_block(task: &Task, name: Sysno, arguments: &[u64; 6], depth: Depth) -> bool {
     match table::treatment(name, arguments) {
-        Treatment::Mediate if name == Sysno::flock => arguments[1] as i32 & (libc::LOCK_NB | libc::LOCK_UN) == 0,
         Treatment::Mediate | Treatment::Trace => task.was_interrupted.load(SeqCst),
         Treatment::Observe if asks_not_to_wait(name, arguments) => false,
         Treatment::Observe if depth != Depth::Opens => {

@@ -47,7 +47,7 @@ impl Status {
         let is_dominated =
             |index: usize| dossier.survey.entries[index].seen.label.as_ref().is_some_and(|its| label.dominates(its));
         let is_visible =
-            |object| dossier.entry_of(object).is_none_or(|index| dossier.survey.lineage(index).all(is_dominated));
+            |object| dossier.entry_of(object).is_some_and(|index| dossier.survey.lineage(index).all(is_dominated));
         let told = objects.iter().filter(|&(&object, _)| is_visible(object));
         let mut read: Vec<_> = told.map(|(&object, isl)| (dossier.name(tree, object), isl.meet(label))).collect();
         read.retain(|(name, _)| name.bytes().len() <= Status::LONGEST_NAME);
