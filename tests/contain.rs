@@ -27,6 +27,7 @@ mod files {
         a_label_set_outside_the_tree_counts_at_once,
         the_trees_state_cannot_be_handed_in,
         a_creation_that_fails_leaves_nothing,
+        status_does_not_tell_a_name_that_a_higher_session_gave,
     );
 }
 
@@ -76,6 +77,9 @@ mod seals {
         a_socket_with_a_sealed_write_under_way_is_not_connected_outward,
         a_thread_gets_no_network_socket_to_swap_in,
         a_failed_connect_does_not_hide_the_peer_that_stays,
+        it_follows_a_mapping_over_exec,
+        it_follows_a_mapping_into_a_link,
+        it_follows_a_mapping_into_an_attribute,
     );
 }
 
