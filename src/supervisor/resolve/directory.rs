@@ -5,10 +5,11 @@
 //! still holds, and a label that the officer sets counts at once, by whatever tool they set it.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
+use rustix::fs::OFlags;
 
 use crate::sys::privilege::overriding;
 use crate::sys::stat::{Identity, Stat, Time};
@@ -27,6 +28,8 @@ pub struct Directory {
     /// The magic number of its file system.
     pub file_system: u32,
     known: Mutex<Option<Known>>,
+    /// Attributes are read much faster through this. It is opened once the directory is seen to be changing.
+    reader: OnceLock<Option<OwnedFd>>,
 }
 
 struct Known {
@@ -52,7 +55,7 @@ impl AsFd for Directory {
 impl Directory {
     fn new(fd: OwnedFd) -> sys::Result<Arc<Directory>> {
         let file_system = rustix::fs::fstatfs(&fd)?.f_type as u32;
-        Ok(Arc::new(Directory { fd, file_system, known: Mutex::default() }))
+        Ok(Arc::new(Directory { fd, file_system, known: Mutex::default(), reader: OnceLock::new() }))
     }
 
     /// `stat` is of this directory, and was taken just now. `store` is none where there are no marks.
@@ -61,10 +64,15 @@ impl Directory {
             return known.facts.clone();
         }
         let can_keep = stat.has_settled() && KEEP_TIME.contains(&self.file_system);
+        let reader = || self.reader.get_or_init(|| sys::file::reopen(&self.fd, OFlags::RDONLY).ok()).as_ref();
         let facts = match store {
             None => Facts { marks: Ok(Marks::default()), is_tree: false },
             Some(store) => Facts {
-                marks: store.read(Spot { fd: self.as_fd(), stat, entry: None }),
+                marks: store.read(Spot {
+                    fd: (!can_keep).then(reader).flatten().unwrap_or(&self.fd).as_fd(),
+                    stat,
+                    entry: None,
+                }),
                 // Where we may not search, nothing can be reached either.
                 is_tree: !matches!(Stat::entry(self.as_fd(), STATE.as_bytes()), Err(Errno::NOENT | Errno::ACCESS)),
             },
@@ -122,7 +130,7 @@ impl Directories {
         }
         let directory = Directory::new(handle)?;
         let mut all = self.open.lock();
-        if all.len() >= CAPACITY.min(sys::descriptor_limit() / 4) {
+        if all.len() >= CAPACITY.min(sys::descriptor_limit() / 6) {
             all.retain(|_, directory| Arc::ptr_eq(directory, &self.root));
         }
         all.insert((stat.mount(), stat.identity()), directory.clone());
