@@ -1,13 +1,16 @@
 //! The journal and the disk, side by side.
 
-use anyhow::Result;
+use std::sync::mpsc;
+use std::thread;
+
+use anyhow::{Result, anyhow};
 
 use super::found::Seen;
 use super::locate::Located;
 use super::survey::Survey;
 use crate::journal;
 use crate::label::{HIGHEST_CATEGORY, HIGHEST_LEVEL, Label};
-use crate::provenance::{Assessment, Graph, Key, Ledger, ObjectId, Runs, Sightings};
+use crate::provenance::{Assessment, Graph, Key, Ledger, ObjectId, Record, Runs, Sightings};
 use crate::text::Text;
 use crate::tree::Tree;
 
@@ -24,9 +27,27 @@ pub struct Dossier {
 impl Tree {
     /// The whole journal, checked and replayed.
     pub fn ledger(&self) -> Result<Ledger> {
-        let mut ledger = Ledger::default();
-        journal::replay(&self.journal_file()?, |record| ledger.add(record))?;
-        Ok(ledger)
+        const BATCH: usize = 512;
+        let (file, (sender, batches)) = (self.journal_file()?, mpsc::sync_channel::<Vec<Record>>(4));
+        // One thread checks and parses the lines while another builds the ledger.
+        thread::scope(|scope| {
+            let builder = thread::Builder::new().spawn_scoped(scope, || {
+                let mut ledger = Ledger::default();
+                batches.into_iter().flatten().for_each(|record| ledger.add(record));
+                ledger
+            })?;
+            let mut batch = Vec::with_capacity(BATCH);
+            // A send fails only if the builder has panicked, which the join reports.
+            let replayed = journal::replay(&file, |record| {
+                batch.push(record);
+                if batch.len() == BATCH {
+                    let _ = sender.send(std::mem::replace(&mut batch, Vec::with_capacity(BATCH)));
+                }
+            });
+            let _ = sender.send(batch);
+            drop(sender);
+            replayed.and(builder.join().map_err(|_| anyhow!("the journal could not be replayed")))
+        })
     }
 }
 
