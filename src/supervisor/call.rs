@@ -219,7 +219,9 @@ impl Call {
 
     /// Runs a step that may wait for long. Other calls go on meanwhile, and a signal to the caller ends it.
     pub fn blocking<T>(&self, step: impl FnMut() -> sys::Result<T>) -> sys::Result<T> {
-        super::receivers::step_aside(self.session, || self.session.waits.interruptibly(&self.task, step))
+        self.task.stop_serving();
+        let result = super::receivers::step_aside(self.session, || self.session.waits.interruptibly(&self.task, step));
+        self.task.serve().and(result)
     }
 
     /// Runs a step that creates something, with the caller's umask. Each of our threads has its own.

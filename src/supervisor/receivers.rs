@@ -139,7 +139,8 @@ fn answer(session: &'static Session, notification: Notification<'_>) {
         return notification.fail(Errno::NOSYS);
     };
     task.was_interrupted.store(false, SeqCst);
-    let reply = Call::new(session, task.clone(), name, notification.arguments).answer();
+    let reply = task.serve().and_then(|()| Call::new(session, task.clone(), name, notification.arguments).answer());
+    task.stop_serving();
     tracing::trace!(thread = notification.thread, error = ?reply.as_ref().err(), "{name}");
     let result = match reply {
         Ok(Reply::Proceed) => return notification.proceed(),

@@ -3,6 +3,7 @@
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use rustc_hash::FxHashMap;
@@ -62,6 +63,8 @@ pub struct Task {
     pub was_interrupted: AtomicBool,
     /// Whether the recorder holds the flows of its last call open.
     pub is_flowing: AtomicBool,
+    /// Whether we are doing a call for it, and are not waiting in that call.
+    is_served: AtomicBool,
     /// The tracer clears this before it lets the id go, so we never touch a stranger's memory.
     is_alive: RwLock<bool>,
     pidfd: OnceLock<OwnedFd>,
@@ -85,6 +88,7 @@ impl Task {
             exec: Mutex::default(),
             was_interrupted: AtomicBool::default(),
             is_flowing: AtomicBool::default(),
+            is_served: AtomicBool::default(),
             is_alive: RwLock::new(true),
             pidfd: OnceLock::new(),
             directory: OnceLock::new(),
@@ -96,6 +100,19 @@ impl Task {
     pub fn while_alive<T>(&self, work: impl FnOnce() -> sys::Result<T>) -> sys::Result<T> {
         let is_alive = self.is_alive.read();
         if *is_alive { work() } else { Err(Errno::SRCH) }
+    }
+
+    /// Call before acting for it. Until [`Task::stop_serving`], nobody learns of its death: what a
+    /// killed program was doing must not happen after its parent has seen it end.
+    pub fn serve(&self) -> sys::Result<()> {
+        self.while_alive(|| {
+            self.is_served.store(true, SeqCst);
+            Ok(())
+        })
+    }
+
+    pub fn stop_serving(&self) {
+        self.is_served.store(false, SeqCst);
     }
 
     pub fn is_alive(&self) -> bool {
@@ -260,9 +277,13 @@ impl Tasks {
         task
     }
 
+    /// Waits for the end of what we are doing for it.
     pub fn remove(&self, id: i32) -> Option<Arc<Task>> {
         let task = self.0.write().remove(&id)?;
         *task.is_alive.write() = false;
+        while task.is_served.load(SeqCst) {
+            std::thread::sleep(Duration::from_micros(50));
+        }
         Some(task)
     }
 }
