@@ -1,6 +1,6 @@
 //! One call of a program's: its arguments, the objects that they name, and its reply.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use syscalls::Sysno;
 
 use super::failure::{Checked, Failure, require};
 use super::record::{End, Recorder, Span};
-use super::resolve::{Found, Last, Object, Resolver, Walk};
+use super::resolve::{Found, Glimpse, Last, Object, Resolver, Walk};
 use super::tasks::Task;
 use super::tracer::Sequel;
 use super::{Session, calls};
@@ -22,6 +22,8 @@ pub struct Call {
     pub arguments: [u64; 6],
     pub task: Arc<Task>,
     pub(super) session: &'static Session,
+    /// Whether it reads or writes something other than a file.
+    pub is_streaming: Cell<bool>,
     /// The first link into the user's real home that a lookup has followed.
     borrowed: RefCell<Option<Object>>,
 }
@@ -51,7 +53,7 @@ pub enum Name {
 
 impl Call {
     pub(super) fn new(session: &'static Session, task: Arc<Task>, name: Sysno, arguments: [u64; 6]) -> Call {
-        Call { name, arguments, task, session, borrowed: RefCell::default() }
+        Call { name, arguments, task, session, is_streaming: Cell::default(), borrowed: RefCell::default() }
     }
 
     /// Runs the call's handler. A refusal goes into the journal, and comes back as `EACCES`.
@@ -148,7 +150,7 @@ impl Call {
 
     pub fn walk(&self, how: ResolveFlags) -> Walk<'_> {
         let Session { resolver, tasks, home, .. } = self.session;
-        Walk { resolver, tasks, home, caller: &self.task, how, creates: false, borrowed: &self.borrowed }
+        Walk { resolver, tasks, home, caller: &self.task, how, creates: false, reads: None, borrowed: &self.borrowed }
     }
 
     /// The object behind a descriptor or `AT_FDCWD`, whatever its label.
@@ -166,6 +168,10 @@ impl Call {
 
     pub fn find(&self, directory: i32, path: &[u8], follow: bool) -> Checked<Found> {
         self.walk(ResolveFlags::empty()).find(|| self.held(directory), path, follow)
+    }
+
+    pub fn glimpse(&self, directory: i32, path: &[u8], follow: bool) -> Checked<Glimpse> {
+        self.walk(ResolveFlags::empty()).glimpse(|| self.held(directory), path, follow)
     }
 
     /// The path that a call names. None if it means the descriptor itself.
@@ -198,11 +204,9 @@ impl Call {
     pub fn stat(&self, name: Name) -> Checked<Stat> {
         let Name::Path { directory, address, flags } = name else { return Ok(self.object(name)?.stat) };
         match self.path_unless_empty(address, flags)? {
-            Some(path) => self.walk(ResolveFlags::empty()).stat(
-                || self.held(directory),
-                &path,
-                flags & libc::AT_SYMLINK_NOFOLLOW == 0,
-            ),
+            Some(path) => match self.glimpse(directory, &path, flags & libc::AT_SYMLINK_NOFOLLOW == 0)? {
+                Glimpse::File(stat) | Glimpse::Object(Object { stat, .. }) => Ok(stat),
+            },
             None => Ok(self.admit(self.held(directory)?)?.stat),
         }
     }

@@ -12,6 +12,7 @@ mod handed;
 mod home;
 mod launch;
 mod launch_request;
+mod placement;
 mod receivers;
 mod record;
 pub mod requirements;
@@ -38,6 +39,7 @@ struct Session {
     watchers: watchers::Watchers,
     waits: waits::Waits,
     receivers: receivers::Receivers,
+    placement: placement::Placement,
     has_network: bool,
     groups: Vec<u32>,
 }

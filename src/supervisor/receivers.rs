@@ -4,8 +4,8 @@
 //! several programs call at once, when one has to block, and when one turns out to be slow.
 
 use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, LazyLock};
 
 use nix::sched::{CloneFlags, unshare};
 use parking_lot::Mutex;
@@ -13,9 +13,11 @@ use syscalls::Sysno;
 
 use super::Session;
 use super::call::{Call, Reply};
+use super::placement::{self, Turn};
 use super::tasks::Task;
-use crate::sys::seccomp::{Listener, Notification};
-use crate::sys::{self, Errno, affinity, signal};
+use crate::sys::affinity::{Cpus, THIS_THREAD};
+use crate::sys::seccomp::{Listener, Notification, Wake};
+use crate::sys::{self, Errno, signal};
 
 /// How many calls may block at once. One more fails with `ENOMEM`.
 const MOST_BLOCKED: usize = 1024;
@@ -24,7 +26,8 @@ const MOST_READY: usize = 32;
 /// After this many calls, we look at who made them.
 const WINDOW: usize = 128;
 
-static CPUS: LazyLock<usize> = LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from).min(8));
+/// More programs than this that call at once share threads.
+const MOST_PARALLEL: usize = 8;
 
 pub struct Receivers {
     listener: Listener,
@@ -39,11 +42,13 @@ pub struct Receivers {
     received_before: AtomicU64,
     /// Whether the tracer is to look again.
     is_active: AtomicBool,
+    /// Whether far more threads are calling than there are CPUs.
+    is_crowded: AtomicBool,
 }
 
 impl Receivers {
     pub fn new(listener: Listener) -> Receivers {
-        let (ready, listening, blocked, callers, received, received_before, is_active) = Default::default();
+        let (ready, listening, blocked, callers, received, received_before, is_active, is_crowded) = Default::default();
         Receivers {
             listener,
             ready,
@@ -54,6 +59,7 @@ impl Receivers {
             received,
             received_before,
             is_active,
+            is_crowded,
         }
     }
 
@@ -97,7 +103,7 @@ pub(super) fn step_aside<T>(session: &'static Session, wait: impl FnOnce() -> sy
 
 /// Two programs that call by turns are most often a pipeline, which one thread serves best.
 fn note_caller(session: &'static Session, thread: i32) {
-    let Receivers { callers, wanted, received, is_active, .. } = &session.receivers;
+    let Receivers { callers, wanted, received, is_active, is_crowded, .. } = &session.receivers;
     received.fetch_add(1, SeqCst);
     if !is_active.swap(true, SeqCst) {
         signal::wake_main_thread();
@@ -108,7 +114,9 @@ fn note_caller(session: &'static Session, thread: i32) {
         callers.sort_unstable();
         callers.dedup();
         let living = callers.drain(..).filter(|thread| session.tasks.get(*thread).is_some()).count();
-        wanted.store(if living > 2 { living.min(*CPUS) } else { 1 }, SeqCst);
+        let cpus = Cpus::ours().map_or(1, |ours| ours.count());
+        wanted.store(if living > 2 { living.min(cpus).min(MOST_PARALLEL) } else { 1 }, SeqCst);
+        is_crowded.store(living > 2 * cpus, SeqCst);
         let _ = start(session);
     }
 }
@@ -116,54 +124,66 @@ fn note_caller(session: &'static Session, thread: i32) {
 fn receive(session: &'static Session) {
     let Receivers { listener, ready, wanted, listening, .. } = &session.receivers;
     unshare(CloneFlags::CLONE_FS).expect("a thread can have a umask of its own");
+    placement::free(THIS_THREAD);
     loop {
         listening.fetch_add(1, SeqCst);
         let received = listener.receive();
         listening.fetch_sub(1, SeqCst);
         match received {
             Ok(notification) => answer(session, notification),
-            Err(_) if listener.is_deserted() => return,
+            Err(_) if listener.is_deserted() => break,
             Err(_) => continue,
         }
         let retire = |count| (count > wanted.load(SeqCst)).then(|| count - 1);
         if listening.load(SeqCst) > 0 && ready.fetch_update(SeqCst, SeqCst, retire).is_ok() {
-            return;
+            break;
         }
     }
+    // The tie must not keep this thread's id.
+    session.placement.untie();
 }
 
 fn answer(session: &'static Session, notification: Notification<'_>) {
     note_caller(session, notification.thread);
     let (Some(task), Some(name)) = (session.tasks.get(notification.thread), Sysno::new(notification.number as usize))
     else {
-        return notification.fail(Errno::NOSYS);
+        return notification.fail(Errno::NOSYS, Wake::Here);
     };
     task.was_interrupted.store(false, SeqCst);
-    let reply = task.serve().and_then(|()| Call::new(session, task.clone(), name, notification.arguments).answer());
+    let turn = session.placement.take_turn(&task);
+    let call = Call::new(session, task.clone(), name, notification.arguments);
+    let reply = task.serve().and_then(|()| call.answer());
     task.stop_serving();
     tracing::trace!(thread = notification.thread, error = ?reply.as_ref().err(), "{name}");
+    // Two that compute would have to share this CPU. The two ends of a pipe take turns anyway.
+    let wake = if turn == Turn::Rival && !call.is_streaming.get() && !session.receivers.is_crowded.load(SeqCst) {
+        Wake::Anywhere
+    } else {
+        Wake::Here
+    };
     let result = match reply {
-        Ok(Reply::Proceed) => return notification.proceed(),
+        Ok(Reply::Proceed) => return notification.proceed(wake),
         Ok(Reply::Value(value)) => Ok(value),
-        Ok(Reply::Descriptor { fd, close_on_exec }) => hand_over(&notification, &task, fd, close_on_exec),
+        Ok(Reply::Descriptor { fd, close_on_exec }) => hand_over(&notification, &task, turn, fd, close_on_exec),
         // Only the tracer can see to a sequel. The program has marked an `openat2` by itself.
         Ok(Reply::Then(_)) => Err(Errno::INVAL),
         Err(error) => Err(error),
     };
     match result {
-        Ok(value) => notification.succeed(value),
-        Err(error) => notification.fail(error),
+        Ok(value) => notification.succeed(value, wake),
+        Err(error) => notification.fail(error, wake),
     }
 }
 
 /// Our copy is closed before the program runs again. Otherwise it could outlive the program's,
 /// and hold a lock, keep a FIFO open, or make an exec fail with `ETXTBSY`.
-fn hand_over(notification: &Notification<'_>, task: &Task, fd: Arc<OwnedFd>, close_on_exec: bool) -> sys::Result<i64> {
-    let theirs = task.while_alive(|| Ok(affinity::bring_here(task.id)))?;
-    let added = notification.add(fd.as_fd(), close_on_exec);
-    if let Some(theirs) = theirs {
-        affinity::release_self();
-        task.while_alive(|| affinity::restore(task.id, &theirs))?;
-    }
-    added
+fn hand_over(
+    notification: &Notification<'_>,
+    task: &Task,
+    turn: Turn,
+    fd: Arc<OwnedFd>,
+    close_on_exec: bool,
+) -> sys::Result<i64> {
+    let add = || notification.add(fd.as_fd(), close_on_exec);
+    if turn == Turn::Tied { add() } else { placement::together(task, add) }
 }

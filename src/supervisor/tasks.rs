@@ -12,6 +12,7 @@ use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open}
 
 use super::calls::exec::Expected;
 use super::record::Slot;
+use super::resolve::Current;
 use crate::sys::{self, Errno, memory};
 use crate::text::Text;
 
@@ -57,12 +58,15 @@ impl Process {
 pub struct Task {
     pub id: i32,
     pub process: Arc<Process>,
+    pub current: Arc<Current>,
     /// The exec that it was last allowed to try.
     pub exec: Mutex<Option<Expected>>,
     /// Whether we ended its last call because a signal had come.
     pub was_interrupted: AtomicBool,
     /// Whether the recorder holds the flows of its last call open.
     pub is_flowing: AtomicBool,
+    /// Whether it has ever been tied to a CPU.
+    pub was_tied: AtomicBool,
     /// Whether we are doing a call for it, and are not waiting in that call.
     is_served: AtomicBool,
     /// The tracer clears this before it lets the id go, so we never touch a stranger's memory.
@@ -81,13 +85,15 @@ fn cached(cell: &OnceLock<OwnedFd>, open: impl FnOnce() -> sys::Result<OwnedFd>)
 }
 
 impl Task {
-    pub fn new(id: i32, process: Arc<Process>) -> Task {
+    pub fn new(id: i32, process: Arc<Process>, current: Arc<Current>) -> Task {
         Task {
             id,
             process,
+            current,
             exec: Mutex::default(),
             was_interrupted: AtomicBool::default(),
             is_flowing: AtomicBool::default(),
+            was_tied: AtomicBool::default(),
             is_served: AtomicBool::default(),
             is_alive: RwLock::new(true),
             pidfd: OnceLock::new(),

@@ -13,7 +13,9 @@ use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use rustix::fs::{Dir, OFlags};
 use rustix::net::{AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType};
 
+use super::placement;
 use super::resolve::{Object, Resolver};
+use crate::sys::affinity::THIS_THREAD;
 use crate::sys::stat::{Identity, Stat};
 use crate::sys::{self, Errno, file};
 use crate::tree::is_reserved;
@@ -73,6 +75,7 @@ impl Watchers {
         let mut all = self.0.lock();
         all.insert(identity, watcher.clone());
         let serve = move || {
+            placement::free(THIS_THREAD);
             watcher.serve();
             self.0.lock().remove(&identity);
         };

@@ -1,5 +1,4 @@
-//! Keeping two threads on one CPU while they take turns. The kernel would wake each on an idle CPU,
-//! which takes longer than all else in handing over a descriptor.
+//! The CPUs on which a thread may run.
 
 use std::sync::LazyLock;
 
@@ -8,26 +7,37 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity}
 
 use super::Result;
 
-static OURS: LazyLock<Option<CpuSet>> = LazyLock::new(|| sched_getaffinity(None).ok());
+/// Stands for the calling thread.
+pub const THIS_THREAD: i32 = 0;
 
-/// Ties this thread and another to the present CPU. Returns the other's own CPUs, unless that was refused.
-/// Undo it before the other runs any code of its own.
-pub fn bring_here(thread: i32) -> Option<CpuSet> {
-    let (thread, cpu) = (Pid::from_raw(thread), sched_getcpu());
-    let theirs =
-        OURS.and(sched_getaffinity(thread).ok()).filter(|theirs| cpu < CpuSet::MAX_CPU && theirs.is_set(cpu))?;
-    let mut here = CpuSet::new();
-    here.set(cpu);
-    sched_setaffinity(thread, &here).ok()?;
-    // If this fails, the handover is only slower.
-    let _ = sched_setaffinity(None, &here);
-    Some(theirs)
-}
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Cpus(CpuSet);
 
-pub fn release_self() {
-    let _ = OURS.map(|ours| sched_setaffinity(None, &ours));
-}
+impl Cpus {
+    pub fn of(thread: i32) -> Result<Cpus> {
+        sched_getaffinity(Pid::from_raw(thread)).map(Cpus)
+    }
 
-pub fn restore(thread: i32, cpus: &CpuSet) -> Result<()> {
-    sched_setaffinity(Pid::from_raw(thread), cpus)
+    /// Those that this process was started with. Ask once before any of its threads is given others.
+    pub fn ours() -> Option<Cpus> {
+        static OURS: LazyLock<Option<Cpus>> = LazyLock::new(|| Cpus::of(THIS_THREAD).ok());
+        *OURS
+    }
+
+    /// Just the CPU on which this thread is, if that is one of these.
+    pub fn narrowed_to_here(&self) -> Option<Cpus> {
+        let (cpu, mut here) = (sched_getcpu(), CpuSet::new());
+        (cpu < CpuSet::MAX_CPU && self.0.is_set(cpu)).then(|| {
+            here.set(cpu);
+            Cpus(here)
+        })
+    }
+
+    pub fn count(&self) -> usize {
+        self.0.count() as usize
+    }
+
+    pub fn give_to(&self, thread: i32) -> Result<()> {
+        sched_setaffinity(Pid::from_raw(thread), &self.0)
+    }
 }

@@ -3,7 +3,7 @@
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use rustix::fs::{CWD, Mode, OFlags};
+use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 
 use super::privilege::overriding;
 use super::{Errno, Result, checked};
@@ -38,6 +38,23 @@ pub fn or_by_path<T>(by_descriptor: Result<T>, by_path: impl FnOnce() -> Result<
 /// A handle on a directory's entry itself, which opens nothing and follows no link.
 pub fn handle(directory: impl AsFd, name: &[u8]) -> Result<OwnedFd> {
     rustix::fs::openat(directory, name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())
+}
+
+/// Opens a directory's entry itself, never a link or a mount. It fails rather than wait for a lease or a FIFO.
+pub fn open_entry(directory: impl AsFd, name: &[u8], flags: OFlags) -> Result<OwnedFd> {
+    // Unlike `O_NOFOLLOW`, this does not stay among the descriptor's flags.
+    let how = ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
+    let fd = rustix::fs::openat2(
+        directory,
+        name,
+        flags | OFlags::NONBLOCK | OFlags::CLOEXEC | OFlags::NOCTTY,
+        Mode::empty(),
+        how,
+    )?;
+    if !flags.contains(OFlags::NONBLOCK) {
+        rustix::fs::fcntl_setfl(&fd, flags)?;
+    }
+    Ok(fd)
 }
 
 pub fn reopen(fd: impl AsFd, flags: OFlags) -> Result<OwnedFd> {

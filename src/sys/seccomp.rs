@@ -30,15 +30,30 @@ pub struct Notification<'a> {
     pub arguments: [u64; 6],
 }
 
+/// Where a program goes on after its answer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Wake {
+    /// On the CPU of the thread that answers, which saves waking another.
+    Here,
+    /// Where the scheduler likes.
+    Anywhere,
+}
+
 impl Listener {
     pub fn new(fd: OwnedFd) -> Listener {
+        let listener = Listener(fd);
+        listener.set_wake(Wake::Here);
+        listener
+    }
+
+    /// It holds for all calls and answers, until it is set again.
+    fn set_wake(&self, wake: Wake) {
         const SET_FLAGS: libc::Ioctl = 0x4008_2104;
         const SYNC_WAKE_UP: u64 = 1;
         if newer_features() {
             // SAFETY: this request takes its flags by value. A kernel before 6.6 refuses it, and is only slower.
-            unsafe { libc::ioctl(fd.as_raw_fd(), SET_FLAGS, SYNC_WAKE_UP) };
+            unsafe { libc::ioctl(self.0.as_raw_fd(), SET_FLAGS, if wake == Wake::Here { SYNC_WAKE_UP } else { 0 }) };
         }
-        Listener(fd)
     }
 
     /// # Safety
@@ -67,25 +82,31 @@ impl Listener {
 }
 
 impl Notification<'_> {
-    fn send(self, val: i64, error: i32, flags: u32) {
+    fn send(self, val: i64, error: i32, flags: u32, wake: Wake) {
+        if wake == Wake::Anywhere {
+            self.listener.set_wake(wake);
+        }
         let mut response = libc::seccomp_notif_resp { id: self.id, val, error, flags };
         // SAFETY: this request reads a `seccomp_notif_resp`. It fails for good only if the caller was killed.
         let _ = rustix::io::retry_on_intr(|| unsafe {
             self.listener.request(libc::SECCOMP_IOCTL_NOTIF_SEND, &mut response)
         });
+        if wake == Wake::Anywhere {
+            self.listener.set_wake(Wake::Here);
+        }
     }
 
-    pub fn succeed(self, value: i64) {
-        self.send(value, 0, 0);
+    pub fn succeed(self, value: i64, wake: Wake) {
+        self.send(value, 0, 0, wake);
     }
 
-    pub fn fail(self, error: Errno) {
-        self.send(0, -error.raw_os_error(), 0);
+    pub fn fail(self, error: Errno, wake: Wake) {
+        self.send(0, -error.raw_os_error(), 0, wake);
     }
 
     /// Lets the kernel do the call. Its pointer arguments may have changed since we read them.
-    pub fn proceed(self) {
-        self.send(0, 0, libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32);
+    pub fn proceed(self, wake: Wake) {
+        self.send(0, 0, libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32, wake);
     }
 
     /// Gives the caller a copy of `fd`, and returns its number there.

@@ -2,7 +2,7 @@
 
 use std::os::fd::{AsFd, BorrowedFd};
 
-use rustix::fs::{AtFlags, FileType, Statx, StatxFlags, StatxTimestamp};
+use rustix::fs::{AtFlags, FileType, StatxFlags, makedev};
 use rustix::time::{ClockId, clock_gettime};
 
 use super::Result;
@@ -19,17 +19,32 @@ pub struct Identity {
     pub birth: u64,
 }
 
+/// The fields that we use. A whole `statx` is twice as large, and this is copied at each step of a lookup.
 #[derive(Clone, Copy, Debug)]
-pub struct Stat(pub Statx);
+pub struct Stat {
+    identity: Identity,
+    mount: u64,
+    size: u64,
+    blocks: u64,
+    /// Of the last access, modification and change.
+    seconds: [i64; 3],
+    nanoseconds: [u32; 3],
+    stands_for: (u32, u32),
+    mode: u32,
+    uid: u32,
+    gid: u32,
+    links: u32,
+    block_size: u32,
+}
 
-fn time(stamp: StatxTimestamp) -> Time {
-    Time::from(stamp.tv_sec) * 1_000_000_000 + Time::from(stamp.tv_nsec)
+fn time(seconds: i64, nanoseconds: impl Into<Time>) -> Time {
+    Time::from(seconds) * 1_000_000_000 + nanoseconds.into()
 }
 
 /// No inode has yet been stamped with a later time than this.
 pub fn now() -> Time {
     let now = clock_gettime(ClockId::Realtime);
-    Time::from(now.tv_sec) * 1_000_000_000 + Time::from(now.tv_nsec)
+    time(now.tv_sec, now.tv_nsec)
 }
 
 impl Stat {
@@ -44,28 +59,58 @@ impl Stat {
 
     pub fn at(directory: BorrowedFd<'_>, path: impl rustix::path::Arg, flags: AtFlags) -> Result<Stat> {
         let wanted = StatxFlags::BASIC_STATS | StatxFlags::BTIME | StatxFlags::MNT_ID;
-        rustix::fs::statx(directory, path, flags, wanted).map(Stat)
+        let it = rustix::fs::statx(directory, path, flags, wanted)?;
+        let (device, birth) =
+            (makedev(it.stx_dev_major, it.stx_dev_minor), time(it.stx_btime.tv_sec, it.stx_btime.tv_nsec));
+        let times = [it.stx_atime, it.stx_mtime, it.stx_ctime];
+        Ok(Stat {
+            identity: Identity { device, inode: it.stx_ino, birth: birth as u64 },
+            mount: it.stx_mnt_id,
+            size: it.stx_size,
+            blocks: it.stx_blocks,
+            seconds: times.map(|at| at.tv_sec),
+            nanoseconds: times.map(|at| at.tv_nsec),
+            stands_for: (it.stx_rdev_major, it.stx_rdev_minor),
+            mode: it.stx_mode.into(),
+            uid: it.stx_uid,
+            gid: it.stx_gid,
+            links: it.stx_nlink,
+            block_size: it.stx_blksize,
+        })
+    }
+
+    /// As x86-64's `struct stat`.
+    pub fn encode(&self) -> [[u8; 8]; 18] {
+        let mode_and_owner = u64::from(self.mode) | u64::from(self.uid) << 32;
+        let ids = [self.device(), self.identity.inode, self.links.into(), mode_and_owner, self.gid.into()];
+        let sizes = [makedev(self.stands_for.0, self.stands_for.1), self.size, self.block_size.into(), self.blocks];
+        let times = [0, 1, 2].map(|which| [self.seconds[which] as u64, self.nanoseconds[which].into()]);
+        let mut words = [0; 18];
+        words[..5].copy_from_slice(&ids);
+        words[5..9].copy_from_slice(&sizes);
+        words[9..15].copy_from_slice(times.as_flattened());
+        words.map(u64::to_ne_bytes)
     }
 
     pub fn identity(&self) -> Identity {
-        Identity { device: self.device(), inode: self.0.stx_ino, birth: time(self.0.stx_btime) as u64 }
+        self.identity
     }
 
     pub fn device(&self) -> u64 {
-        rustix::fs::makedev(self.0.stx_dev_major, self.0.stx_dev_minor)
+        self.identity.device
     }
 
     /// Which device a device file stands for: its major and minor numbers.
     pub fn stands_for(&self) -> (u32, u32) {
-        (self.0.stx_rdev_major, self.0.stx_rdev_minor)
+        self.stands_for
     }
 
     pub fn mount(&self) -> u64 {
-        self.0.stx_mnt_id
+        self.mount
     }
 
     pub fn kind(&self) -> FileType {
-        FileType::from_raw_mode(self.0.stx_mode.into())
+        FileType::from_raw_mode(self.mode)
     }
 
     pub fn is_directory(&self) -> bool {
@@ -81,28 +126,32 @@ impl Stat {
     }
 
     pub fn permissions(&self) -> u32 {
-        u32::from(self.0.stx_mode) & 0o7777
+        self.mode & 0o7777
     }
 
     pub fn uid(&self) -> u32 {
-        self.0.stx_uid
+        self.uid
+    }
+
+    pub fn gid(&self) -> u32 {
+        self.gid
     }
 
     pub fn links(&self) -> u32 {
-        self.0.stx_nlink
+        self.links
     }
 
     pub fn size(&self) -> u64 {
-        self.0.stx_size
+        self.size
     }
 
     /// When the inode last changed: its content, entries, attributes, permissions or name.
     pub fn changed(&self) -> Time {
-        time(self.0.stx_ctime)
+        time(self.seconds[2], self.nanoseconds[2])
     }
 
     pub fn modified(&self) -> Time {
-        time(self.0.stx_mtime)
+        time(self.seconds[1], self.nanoseconds[1])
     }
 
     /// Whether any later change is sure to move [`Stat::changed`]. The kernel stamps inodes from a
@@ -110,7 +159,7 @@ impl Stat {
     pub fn has_settled(&self) -> bool {
         let now = clock_gettime(ClockId::RealtimeCoarse);
         // Some file systems keep whole seconds only.
-        let grain = if self.0.stx_ctime.tv_nsec == 0 { 2_000_000_000 } else { 0 };
-        self.changed() + grain + 10_000_000 < Time::from(now.tv_sec) * 1_000_000_000 + Time::from(now.tv_nsec)
+        let grain = if self.nanoseconds[2] == 0 { 2_000_000_000 } else { 0 };
+        self.changed() + grain + 10_000_000 < time(now.tv_sec, now.tv_nsec)
     }
 }

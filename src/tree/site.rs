@@ -71,7 +71,7 @@ pub(super) fn check(path: &Path, root: BorrowedFd<'_>, state: BorrowedFd<'_>, gr
     let (root, state) = (Stat::of(root)?, Stat::of(state)?);
     let trusted = check_ancestors(path).and_then(|()| {
         ensure!(
-            (root.uid(), root.0.stx_gid) == (0, group) && root.permissions() & (STICKY | 0o007) == STICKY,
+            (root.uid(), root.gid()) == (0, group) && root.permissions() & (STICKY | 0o007) == STICKY,
             "its root is not closed to logins: run `chown 0:{group} {shown}; chmod {ROOT_MODE:o} {shown}`"
         );
         ensure!(

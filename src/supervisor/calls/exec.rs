@@ -3,6 +3,8 @@
 
 use std::os::fd::AsFd;
 
+use rustix::fs::{major, minor};
+
 use crate::policy::Rule;
 use crate::supervisor::Session;
 use crate::supervisor::call::{Call, Reply};
@@ -124,6 +126,10 @@ pub fn check(call: &Call, directory: i32, first: usize, flags: i32) -> Checked<R
     let given = before.iter().chain(arguments.iter().skip(usize::from(!before.is_empty())));
     let command_line =
         given.fold(&mut blake3::Hasher::new(), |hasher, argument| hasher.update(argument).update(&[0])).finalize();
+    if call.task.id != call.task.process.id {
+        // It is about to get another id, under which nobody would untie it.
+        call.session.placement.untie();
+    }
     *call.task.exec.lock() = Some(Expected { programs, loader, arguments: shortened(&arguments), command_line });
     Ok(Reply::Proceed)
 }
@@ -147,16 +153,16 @@ pub(in crate::supervisor) fn verify(session: &Session, task: &Task, expected: Op
     for line in maps.split(|&byte| byte == b'\n') {
         let fields: Vec<_> = line.splitn(6, |&byte| byte == b' ').collect();
         let [_, _, _, device, inode, path] = fields[..] else { continue };
+        let has_inode = |stat: &Stat| inode == stat.identity().inode.to_string().as_bytes();
         let is = |stat: &Stat| {
-            inode == stat.0.stx_ino.to_string().as_bytes()
-                && device == format!("{:02x}:{:02x}", stat.0.stx_dev_major, stat.0.stx_dev_minor).as_bytes()
+            has_inode(stat) && device == format!("{:02x}:{:02x}", major(stat.device()), minor(stat.device())).as_bytes()
         };
         if inode == b"0" || is(&binary) || programs.iter().any(|program| is(&program.stat)) {
             continue;
         }
         // Btrfs and overlays give other numbers here than to `stat`. Nobody in a session can change a path in the system.
         let mapped = session.resolver.locate(session.resolver.handle_at(path.trim_ascii_start())?)?;
-        require(mapped.zone() == Zone::System || inode == mapped.stat.0.stx_ino.to_string().as_bytes(), Errno::PERM)?;
+        require(mapped.zone() == Zone::System || has_inode(&mapped.stat), Errno::PERM)?;
         runnable(session, &mapped)?;
         if !programs.iter().any(|program| program.stat.identity() == mapped.stat.identity()) {
             programs.push(mapped);

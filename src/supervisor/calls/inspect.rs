@@ -2,31 +2,18 @@
 
 use std::os::fd::AsFd;
 
-use rustix::fs::{ResolveFlags, makedev};
+use rustix::fs::ResolveFlags;
 
 use super::permit;
 use crate::supervisor::call::{Call, DONE, Name, Reply};
 use crate::supervisor::failure::{Checked, Failure, require};
 use crate::supervisor::home;
-use crate::supervisor::resolve::ProcEntry;
+use crate::supervisor::resolve::{Glimpse, ProcEntry};
 use crate::supervisor::tracer::Sequel;
-use crate::sys::stat::Stat;
 use crate::sys::{Errno, raw};
 
-/// x86-64's `struct stat`.
-fn encode(stat: &Stat) -> [[u8; 8]; 18] {
-    let it = &stat.0;
-    let pair = |low: u32, high: u32| u64::from(low) | u64::from(high) << 32;
-    let [atime, mtime, ctime] =
-        [it.stx_atime, it.stx_mtime, it.stx_ctime].map(|at| [at.tv_sec as u64, at.tv_nsec.into()]);
-    let ids = [stat.device(), it.stx_ino, it.stx_nlink.into(), pair(it.stx_mode.into(), it.stx_uid), it.stx_gid.into()];
-    let sizes = [makedev(it.stx_rdev_major, it.stx_rdev_minor), it.stx_size, it.stx_blksize.into(), it.stx_blocks];
-    let mut fields = ids.into_iter().chain(sizes).chain(atime).chain(mtime).chain(ctime);
-    std::array::from_fn(|_| fields.next().unwrap_or(0).to_ne_bytes())
-}
-
 pub fn stat(call: &Call, name: Name, out: u64) -> Checked<Reply> {
-    call.task.write(out, encode(&call.stat(name)?).as_flattened())?;
+    call.task.write(out, call.stat(name)?.encode().as_flattened())?;
     DONE
 }
 
@@ -66,7 +53,10 @@ pub fn readlink(call: &Call, directory: i32, first: usize) -> Checked<Reply> {
     let path = call.path(call.word(first))?;
     let link = match &path[..] {
         [] => call.resolver().admit(call.held(directory)?)?,
-        path => call.find(directory, path, false)?.existing()?,
+        path => match call.glimpse(directory, path, false)? {
+            Glimpse::Object(object) => object,
+            Glimpse::File(_) => return Err(Errno::INVAL.into()),
+        },
     };
     require(link.stat.is_link(), if path.is_empty() { Errno::NOENT } else { Errno::INVAL })?;
     link.readable(call.subject())?;
@@ -92,5 +82,12 @@ pub fn chdir(call: &Call) -> Checked<Reply> {
     }
     require(directory.stat.is_directory(), Errno::NOTDIR)?;
     call.resolver().may_enter(&directory)?;
+    call.task.current.begin_move();
     Ok(Reply::Then(Sequel::Directory))
+}
+
+/// We do not see this call end, so from now on `/proc` is asked at each lookup.
+pub fn fchdir(call: &Call) -> Checked<Reply> {
+    call.task.current.begin_move();
+    Ok(Reply::Proceed)
 }

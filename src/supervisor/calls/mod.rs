@@ -68,6 +68,7 @@ pub fn handler(name: Sysno) -> Option<Handler> {
         readlink      => |c| inspect::readlink(c, AT_FDCWD, 0),
         readlinkat    => |c| inspect::readlink(c, c.int(0), 1),
         chdir         => inspect::chdir,
+        fchdir        => inspect::fchdir,
         getdents | getdents64 => list::entries,
 
         chmod         => |c| metadata::chmod(c, c.named(0, 0), c.int(1)),
@@ -131,6 +132,7 @@ pub fn handler(name: Sysno) -> Option<Handler> {
         prlimit64     => |c| process::limit_core(c, c.word(2), c.word(3)),
         prctl         => process::dumpable,
         getgroups     => process::groups,
+        sched_getaffinity | sched_setaffinity => process::affinity,
         fcntl         => process::set_asynchronous,
         ioctl         => |c| match c.word(1) as u32 as u64 {
             libc::FICLONE         => transfer::between_descriptors(c),

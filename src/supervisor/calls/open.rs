@@ -1,6 +1,7 @@
 //! `open`: find the object, check it, open just that object, and hand the descriptor over.
 
 use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
@@ -21,6 +22,9 @@ const TMPFILE: OFlags = OFlags::from_bits_retain((libc::O_TMPFILE & !libc::O_DIR
 /// The flags that are about finding the object.
 const LOOKUP: OFlags = OFlags::CREATE.union(OFlags::EXCL).union(OFlags::NOFOLLOW);
 
+/// With any of these, an open does more than read a regular file, or less.
+const NOT_FOR_READING: OFlags = OFlags::CREATE.union(OFlags::TRUNC).union(OFlags::DIRECTORY).union(OFlags::PATH);
+
 struct Request {
     directory: i32,
     path: Vec<u8>,
@@ -34,9 +38,14 @@ impl Request {
         let is_exclusive = self.flags.contains(OFlags::CREATE | OFlags::EXCL) && !self.flags.contains(OFlags::PATH);
         let follow = !self.flags.contains(OFlags::NOFOLLOW) && !is_exclusive;
         let creates = self.flags.contains(OFlags::CREATE) && !self.flags.contains(OFlags::PATH);
+        let only_reads = !writes(self.flags) && !self.flags.intersects(NOT_FOR_READING);
+        let reads = only_reads.then_some(self.flags - LOOKUP);
         loop {
-            let found =
-                Walk { creates, ..call.walk(self.how) }.find(|| call.held(self.directory), &self.path, follow)?;
+            let found = Walk { creates, reads, ..call.walk(self.how) }.find(
+                || call.held(self.directory),
+                &self.path,
+                follow,
+            )?;
             if !matches!(&found, Found::Object(object) if home::is_adopted_on_entry(call, object, 2)) {
                 return Ok(found);
             }
@@ -112,7 +121,7 @@ fn perform(call: &Call, request: &Request) -> Checked<Reply> {
         }
         let made = made?;
         call.recorder().opening(&call.task, &call.session.tasks, &made, flags)?;
-        return Ok(Reply::descriptor(made.into_descriptor()?, flags.bits() as i32));
+        return Ok(Reply::descriptor(made.opened().ok_or(Errno::IO)?, flags.bits() as i32));
     }
 }
 
@@ -132,7 +141,7 @@ fn new_file(call: &Call, last: &Last, request: &Request) -> Checked<Object> {
     create::create(call, last, |directory, name| rustix::fs::openat(directory, name, flags, request.mode).map(Some))
 }
 
-fn existing(call: &Call, object: &Object, flags: OFlags) -> Checked<OwnedFd> {
+fn existing(call: &Call, object: &Object, flags: OFlags) -> Checked<Arc<OwnedFd>> {
     let (kind, creates) = (object.stat.kind(), flags.contains(OFlags::CREATE));
     require(kind == FileType::Directory || !flags.contains(OFlags::DIRECTORY), Errno::NOTDIR)?;
     require(kind != FileType::Symlink, Errno::LOOP)?;
@@ -146,18 +155,22 @@ fn existing(call: &Call, object: &Object, flags: OFlags) -> Checked<OwnedFd> {
     if flags.contains(OFlags::TRUNC) && matches!(kind, FileType::Fifo | FileType::Socket) {
         sys::raw::access(object.as_fd(), libc::W_OK)?;
     }
+    if object.zone() == Zone::Proc {
+        // A status there shows its thread's CPUs.
+        call.session.placement.untie();
+    }
     let flags = flags - LOOKUP - OFlags::TRUNC;
     let (recorder, tasks) = (call.recorder(), &call.session.tasks);
     call.resolver().note_opened(object);
     if kind != FileType::RegularFile {
         recorder.opening(&call.task, tasks, object, flags)?;
-        return special(call, object, flags);
+        return special(call, object, flags).map(Arc::new);
     }
     let changes = (writes(flags) || truncates) && (object.zone().lasts() || object.zone().is_private());
     if changes {
         recorder.before_writable_open(object);
     }
-    let fd = regular(call, object, flags)?;
+    let fd = object.opened().map_or_else(|| regular(call, object, flags).map(Arc::new), Ok)?;
     if changes && object.zone().lasts() {
         // odef may have lowered it since we looked. Now that it is open for writing, odef leaves it alone.
         let now = call.resolver().store().read(object.spot())?;
@@ -171,7 +184,7 @@ fn existing(call: &Call, object: &Object, flags: OFlags) -> Checked<OwnedFd> {
         let writer = (!matches!(flags & OFlags::ACCMODE, OFlags::WRONLY | OFlags::RDWR))
             .then(|| regular(call, object, OFlags::WRONLY))
             .transpose()?;
-        super::transfer::empty(call, object, writer.as_ref().unwrap_or(&fd).as_fd())?;
+        super::transfer::empty(call, object, writer.as_ref().unwrap_or(&*fd).as_fd())?;
     }
     Ok(fd)
 }

@@ -22,6 +22,12 @@ pub fn umask(call: &Call) -> Checked<Reply> {
     Ok(Reply::Proceed)
 }
 
+/// The kernel may do the call once every thread has its own CPUs again.
+pub fn affinity(call: &Call) -> Checked<Reply> {
+    call.session.placement.untie();
+    Ok(Reply::Proceed)
+}
+
 fn is_in_callers_group(task: &Task) -> Checked<bool> {
     Ok(task.status()?.inner_id("NSpgid").ok_or(Errno::SRCH)? == 0)
 }

@@ -65,6 +65,7 @@ pub fn between_descriptors(call: &Call) -> Checked<Reply> {
         call.task.write(call.word(1), &events)?;
         return Ok(if events.is_empty() { Reply::Proceed } else { Reply::Value(events.len() as i64) });
     }
+    call.is_streaming.set(from.iter().chain(&to).any(|end| !end.stat.is_file()));
     call.transfer(from.as_ref().map(End::Object), to.as_ref().map(End::Object), Span::Call)?;
     Ok(Reply::Proceed)
 }

@@ -17,6 +17,7 @@ use rustix::thread::CapabilitySet;
 
 use super::handed::{self, Handed};
 use super::home::Home;
+use super::placement::Placement;
 use super::receivers::Receivers;
 use super::record::{Depth, Recorder};
 use super::resolve::Resolver;
@@ -90,7 +91,7 @@ pub(super) fn start(request: Launch) -> Result<(&'static Session, Stop)> {
     };
 
     let umask = rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077)).bits();
-    let init_task = |slot| Task::new(init, Arc::new(Process::first(init, slot, umask)));
+    let init_task = |slot| Task::new(init, Arc::new(Process::first(init, slot, umask)), Arc::default());
     let first = init_task(0);
     let listener = first.descriptor(listener_number).context("cannot take the filter's listener")?;
     let root = first.linked("root").context("cannot open the session's root")?;
@@ -119,6 +120,7 @@ pub(super) fn start(request: Launch) -> Result<(&'static Session, Stop)> {
         watchers: Default::default(),
         waits: Default::default(),
         receivers: Receivers::new(Listener::new(listener)),
+        placement: Placement::new(),
         has_network: network,
         groups: account.groups,
     }));

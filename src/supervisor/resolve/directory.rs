@@ -27,6 +27,7 @@ pub struct Directory {
     fd: OwnedFd,
     /// The magic number of its file system.
     pub file_system: u32,
+    mount: u64,
     known: Mutex<Option<Known>>,
     /// Attributes are read much faster through this. It is opened once the directory is seen to be changing.
     reader: OnceLock<Option<OwnedFd>>,
@@ -53,9 +54,20 @@ impl AsFd for Directory {
 }
 
 impl Directory {
-    fn new(fd: OwnedFd) -> sys::Result<Arc<Directory>> {
+    fn new(fd: OwnedFd, stat: &Stat) -> sys::Result<Arc<Directory>> {
         let file_system = rustix::fs::fstatfs(&fd)?.f_type as u32;
-        Ok(Arc::new(Directory { fd, file_system, known: Mutex::default(), reader: OnceLock::new() }))
+        Ok(Arc::new(Directory {
+            fd,
+            file_system,
+            mount: stat.mount(),
+            known: Mutex::default(),
+            reader: OnceLock::new(),
+        }))
+    }
+
+    /// Whether every change moves the change time of this directory or entry of it.
+    pub fn keeps_time_of(&self, stat: &Stat) -> bool {
+        stat.mount() == self.mount && KEEP_TIME.contains(&self.file_system)
     }
 
     /// `stat` is of this directory, and was taken just now. `store` is none where there are no marks.
@@ -63,7 +75,7 @@ impl Directory {
         if let Some(known) = self.known.lock().as_ref().filter(|known| known.changed == stat.changed()) {
             return known.facts.clone();
         }
-        let can_keep = stat.has_settled() && KEEP_TIME.contains(&self.file_system);
+        let can_keep = stat.has_settled() && self.keeps_time_of(stat);
         let reader = || self.reader.get_or_init(|| sys::file::reopen(&self.fd, OFlags::RDONLY).ok()).as_ref();
         let facts = match store {
             None => Facts { marks: Ok(Marks::default()), is_tree: false },
@@ -112,7 +124,8 @@ pub struct Directories {
 
 impl Directories {
     pub fn new(root: OwnedFd) -> sys::Result<Directories> {
-        let (stat, root) = (Stat::of(&root)?, Directory::new(root)?);
+        let stat = Stat::of(&root)?;
+        let root = Directory::new(root, &stat)?;
         Ok(Directories {
             open: Mutex::new([((stat.mount(), stat.identity()), root.clone())].into_iter().collect()),
             root,
@@ -128,7 +141,7 @@ impl Directories {
         if let Some(directory) = self.get(stat) {
             return Ok(directory);
         }
-        let directory = Directory::new(handle)?;
+        let directory = Directory::new(handle, stat)?;
         let mut all = self.open.lock();
         if all.len() >= CAPACITY.min(sys::descriptor_limit() / 6) {
             all.retain(|_, directory| Arc::ptr_eq(directory, &self.root));
@@ -137,10 +150,28 @@ impl Directories {
         Ok(directory)
     }
 
+    /// The open directory that `name` leads to, as it is now. `stat` is of `directory`.
+    pub fn already_open(
+        &self,
+        directory: &Directory,
+        stat: &Stat,
+        name: &[u8],
+    ) -> sys::Result<Option<(Arc<Directory>, Stat)>> {
+        if let Some(neighbour) = directory.neighbour(stat, name) {
+            return Stat::of(&neighbour).map(|stat| Some((neighbour, stat)));
+        }
+        if directory.is_known_as(stat) {
+            return Ok(None);
+        }
+        // A directory that is changing remembers nothing, but most of its neighbours are still open.
+        let stat = Stat::entry(directory.as_fd(), name)?;
+        Ok(self.get(&stat).map(|neighbour| (neighbour, stat)))
+    }
+
     /// The parent, also of a directory that the user may not search.
     pub fn parent_of(&self, directory: &Directory, stat: &Stat) -> sys::Result<(Arc<Directory>, Stat)> {
-        if let Some(parent) = directory.neighbour(stat, b"..") {
-            return Stat::of(&parent).map(|stat| (parent, stat));
+        if let Ok(Some(parent)) = self.already_open(directory, stat, b"..") {
+            return Ok(parent);
         }
         let handle = overriding(|| sys::file::handle(directory, b".."))?;
         let parent_stat = Stat::of(&handle)?;

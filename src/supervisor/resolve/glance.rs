@@ -1,23 +1,25 @@
-//! Whether an entry can be seen, for the calls that do nothing with it: a listing, and `stat`.
+//! Whether an entry can be seen, for the commonest calls: a listing, `stat`, and an `open` that only reads.
 //!
 //! The quick way asks for an entry's label by its name, and opens nothing. It counts only if the
 //! directory has not changed meanwhile, for then the name has meant one object all along.
 
 use std::os::fd::AsFd;
+use std::sync::Arc;
 
-use rustix::fs::FileType;
+use rustix::fs::{FileType, OFlags};
 
 use super::object::Handle;
 use super::{Object, Resolver, Zone};
+use crate::supervisor::failure::Checked;
 use crate::sys::stat::Stat;
 use crate::sys::{self, Errno, file};
 use crate::tree::is_reserved;
-use crate::tree::marks::Spot;
+use crate::tree::marks::{Marks, Spot};
 
 impl Object {
     /// Whether we would know if any of this directory's names changed.
     fn is_watchable(&self) -> bool {
-        matches!(&self.handle, Handle::Directory(directory) if directory.is_known_as(&self.stat))
+        self.directory().is_ok_and(|directory| directory.is_known_as(&self.stat))
     }
 
     fn is_unchanged(&self) -> bool {
@@ -31,23 +33,52 @@ impl Resolver {
         if is_reserved(name) || !matches!(kind, FileType::RegularFile | FileType::Directory) {
             return None;
         }
-        let marks = self.store().label_of_entry(parent.as_fd(), name).ok()?;
-        Some(parent.standing.of_entry(&Ok(marks)).readable_by(&self.subject).is_ok())
+        Some(self.is_visible(parent, self.store().label_of_entry(parent.as_fd(), name).ok()?))
+    }
+
+    fn is_visible(&self, parent: &Object, marks: Marks) -> bool {
+        parent.standing.of_entry(&Ok(marks)).readable_by(&self.subject).is_ok()
+    }
+
+    /// As [`Resolver::glance`], but the entry may have been replaced as we looked, unless the second part says not.
+    fn peek(&self, parent: &Object, name: &[u8]) -> Option<sys::Result<(Stat, bool)>> {
+        let directory = parent.directory().ok()?;
+        let is_quick = directory.keeps_time_of(&parent.stat) && directory.neighbour(&parent.stat, name).is_none();
+        if !is_quick || is_reserved(name) || parent.standing.enterable_by(&self.subject).is_err() {
+            return None;
+        }
+        let stat = match Stat::entry(parent.as_fd(), name) {
+            Ok(stat) if stat.is_file() && directory.keeps_time_of(&stat) => stat,
+            Err(Errno::NOENT) => return Some(Err(Errno::NOENT)),
+            _ => return None,
+        };
+        match self.unchanged_marks(&stat) {
+            Some(marks) => self.is_visible(parent, marks).then_some(Ok((stat, true))),
+            None => self.has_visible_label(parent, name, stat.kind())?.then_some(Ok((stat, false))),
+        }
     }
 
     /// The metadata of a regular file that the session may see, or the news that there is no such
     /// entry. None if it takes a full lookup to tell.
     pub fn glance(&self, parent: &Object, name: &[u8]) -> Option<sys::Result<Stat>> {
-        if !parent.is_watchable() || is_reserved(name) || parent.standing.enterable_by(&self.subject).is_err() {
-            return None;
+        match parent.is_watchable().then(|| self.peek(parent, name))?? {
+            Ok((stat, is_sure)) => (is_sure || parent.is_unchanged()).then_some(Ok(stat)),
+            Err(error) => Some(Err(error)),
         }
-        match Stat::entry(parent.as_fd(), name) {
-            Err(Errno::NOENT) => Some(Err(Errno::NOENT)),
-            Ok(stat) if stat.is_file() => {
-                (self.has_visible_label(parent, name, stat.kind())? && parent.is_unchanged()).then_some(Ok(stat))
-            }
-            _ => None,
-        }
+    }
+
+    /// As [`Resolver::child`], for a regular file, which comes open for reading with `flags`. The look
+    /// by name only keeps us from opening what we should not. The decision is made on the descriptor.
+    pub fn open_at_a_glance(&self, parent: &Object, name: &[u8], flags: OFlags) -> Option<Checked<Object>> {
+        let seen = match self.peek(parent, name)? {
+            Ok((seen, _)) => seen,
+            Err(error) => return Some(Err(error.into())),
+        };
+        let fd = file::open_entry(parent, name, flags).ok()?;
+        let stat = Stat::of(&fd).ok().filter(|stat| stat.is_file() && stat.identity() == seen.identity())?;
+        let entry = (parent.directory().ok()?.clone(), name.into());
+        let object = self.leaf(&parent.standing, Handle::Opened(Arc::new(fd)), stat, Some(entry));
+        Some(self.admit(object))
     }
 
     /// For each entry that has been listed since `parent` was found, whether a listing shows it.

@@ -5,13 +5,12 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::{Arc, Weak};
 
 use rustc_hash::FxHashMap;
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, ResolveFlags};
+use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
 
 use super::directory::Directory;
 use super::object::Handle;
 use super::{Object, Resolver, Standing, Zone};
 use crate::policy::Rule;
-use crate::supervisor::tasks::Task;
 use crate::sys::stat::{Identity, Stat, Time};
 use crate::sys::{self, Errno, file};
 use crate::tree::is_reserved;
@@ -59,6 +58,12 @@ struct Sighting {
 #[derive(Default)]
 pub struct Opened([FxHashMap<Identity, Sighting>; 2]);
 
+impl Opened {
+    fn find(&self, stat: &Stat) -> Option<&Sighting> {
+        self.0.iter().find_map(|files| files.get(&stat.identity()))
+    }
+}
+
 impl Resolver {
     /// Call when the session gets a descriptor of an object.
     pub fn note_opened(&self, object: &Object) {
@@ -73,17 +78,18 @@ impl Resolver {
         };
         let [recent, older] = &mut self.opened.lock().0;
         if recent.len() >= REMEMBERED {
-            *older = std::mem::take(recent);
+            std::mem::swap(recent, older);
+            recent.clear();
         }
         recent.insert(object.stat.identity(), sighting);
     }
 
-    pub fn current_directory(&self, task: &Task) -> sys::Result<Object> {
-        let stat = Stat::at(task.directory()?, c"cwd", AtFlags::empty())?;
-        match self.directories.get(&stat) {
-            Some(directory) => self.directory(directory, stat),
-            None => self.locate(task.linked("cwd")?),
-        }
+    /// The marks that a file had when it was opened, if its change time says that it has them still.
+    pub(super) fn unchanged_marks(&self, stat: &Stat) -> Option<Marks> {
+        let opened = self.opened.lock();
+        let sighting =
+            opened.find(stat).filter(|sighting| stat.is_file() && sighting.changed == Some(stat.changed()))?;
+        Some(sighting.marks.clone())
     }
 
     /// The object behind a descriptor, whatever its label.
@@ -138,7 +144,7 @@ impl Resolver {
             let label = zone.is_private().then(|| self.subject.label.clone());
             return Ok(plain(Standing::new(zone, label), Marks::default(), false));
         }
-        let sighting = self.opened.lock().0.iter().find_map(|files| files.get(&stat.identity())).cloned();
+        let sighting = self.opened.lock().find(&stat).cloned();
         if let Some(Sighting { changed, marks, standing, directory }) = &sighting {
             let is_unchanged = *changed == Some(stat.changed()) || stat.kind() == FileType::CharacterDevice;
             // A FIFO that has been removed has lost its marks with its name.
@@ -155,15 +161,17 @@ impl Resolver {
             }
         }
         let remembered = sighting.map(|sighting| sighting.standing);
-        let by_own_marks =
-            self.leaf(remembered.as_ref().unwrap_or(&Standing::new(Zone::Stray, None)), fd.clone(), stat, None);
+        let by_own_marks = self.leaf(
+            remembered.as_ref().unwrap_or(&Standing::new(Zone::Stray, None)),
+            Handle::Other(fd.clone()),
+            stat,
+            None,
+        );
         if remembered.is_some() && by_own_marks.marks.label.is_some() {
             return Ok(by_own_marks);
         }
         let Ok((parent, name)) = self.directory_of(fd.as_fd(), &stat, root) else { return Ok(by_own_marks) };
-        let Handle::Directory(directory) = &parent.handle else { return Err(Errno::NOTDIR) };
-        let mut object = self.leaf(&parent.standing, fd, stat, Some((directory, &name)));
-        object.entry = Some((directory.clone(), name));
+        let object = self.leaf(&parent.standing, Handle::Other(fd), stat, Some((parent.directory()?.clone(), name)));
         self.note_opened(&object);
         Ok(object)
     }

@@ -1,5 +1,6 @@
 //! Finding objects, by path or by descriptor, and learning where they stand.
 
+mod current;
 mod directory;
 mod glance;
 mod locate;
@@ -19,12 +20,13 @@ use crate::sys::stat::{Identity, Stat};
 use crate::sys::{self, Errno, file};
 use crate::tree::marks::{Marks, Spot, Store};
 use crate::tree::{STATE, Tree, is_reserved};
+pub use current::Current;
 use directory::{Directories, Directory};
 pub use locate::Nameless;
-use object::Handle;
+use object::{Entry, Handle};
 pub use object::{Object, Standing, Writable, Zone};
 pub use proc::ProcEntry;
-pub use walk::{Found, Last, Walk};
+pub use walk::{Found, Glimpse, Last, Walk};
 
 /// No tree is this deep. A directory that is moved while we climb could make it seem so.
 const DEEPEST: usize = 1 << 16;
@@ -106,12 +108,12 @@ impl Resolver {
     /// `above` is how its parent stands, and `stat` was taken just now.
     fn directory_in(&self, above: &Standing, directory: Arc<Directory>, stat: Stat) -> Object {
         let facts = directory.facts(&stat, self.store_for(&stat));
-        let mut standing = match self.anchors.get(&stat.identity()) {
+        let anchor = self.anchors.get(&stat.identity());
+        let mut standing = match anchor {
             Some(anchor) => anchor.of_entry(&facts.marks),
             None => self.inherited(above, stat.device()).of_entry(&facts.marks),
         };
-        standing.is_other_tree =
-            facts.is_tree && !self.anchors.get(&stat.identity()).is_some_and(|it| it.zone == Zone::Tree);
+        standing.is_other_tree = facts.is_tree && !anchor.is_some_and(|it| it.zone == Zone::Tree);
         if directory.file_system == libc::PROC_SUPER_MAGIC as u32 && !self.devices.contains_key(&stat.device()) {
             // Any other /proc shows the host's processes, and would take us for the caller.
             standing.closed = Some(Rule::Process);
@@ -149,7 +151,7 @@ impl Resolver {
     }
 
     fn parent(&self, directory: &Object) -> sys::Result<Object> {
-        let Handle::Directory(handle) = &directory.handle else { return Err(Errno::NOTDIR) };
+        let handle = directory.directory()?;
         if Arc::ptr_eq(handle, &self.directories.root) {
             return Ok(directory.clone());
         }
@@ -158,8 +160,7 @@ impl Resolver {
 
     /// The directory as it stands now.
     pub fn again(&self, directory: &Object) -> sys::Result<Object> {
-        let Handle::Directory(handle) = &directory.handle else { return Err(Errno::NOTDIR) };
-        self.directory(handle.clone(), Stat::of(handle)?)
+        self.directory(directory.directory()?.clone(), Stat::of(directory)?)
     }
 
     /// The marks of anything but a directory.
@@ -171,45 +172,42 @@ impl Resolver {
 
     /// An entry of a directory, whatever its label. `name` is neither `.` nor `..`.
     fn entry(&self, parent: &Object, name: &[u8]) -> sys::Result<Object> {
-        let Handle::Directory(directory) = &parent.handle else { return Err(Errno::NOTDIR) };
-        let mut object = match directory.neighbour(&parent.stat, name) {
-            Some(child) => Stat::of(&child).map(|stat| self.directory_in(&parent.standing, child, stat))?,
-            None => {
-                let handle = file::handle(directory, name)?;
-                let stat = Stat::of(&handle)?;
-                if stat.is_directory() {
-                    let child = self.directories.adopt(handle, &stat)?;
-                    directory.remember(&parent.stat, name, &child);
-                    self.directory_in(&parent.standing, child, stat)
-                } else {
-                    let leaf = self.leaf(&parent.standing, Arc::new(handle), stat, Some((directory, name)));
-                    // It was removed as we looked, and its marks have gone with it.
-                    if leaf.standing.closed == Some(Rule::BrokenLabel) && Stat::of(&leaf)?.links() == 0 {
-                        return Err(Errno::NOENT);
-                    }
-                    leaf
-                }
-            }
-        };
-        object.entry = Some((directory.clone(), name.into()));
-        Ok(object)
+        let directory = parent.directory()?;
+        if let Some((child, stat)) = self.directories.already_open(directory, &parent.stat, name)? {
+            return Ok(self.directory_in(&parent.standing, child, stat));
+        }
+        let handle = file::handle(directory, name)?;
+        let stat = Stat::of(&handle)?;
+        if stat.is_directory() {
+            let child = self.directories.adopt(handle, &stat)?;
+            directory.remember(&parent.stat, name, &child);
+            return Ok(self.directory_in(&parent.standing, child, stat));
+        }
+        let leaf =
+            self.leaf(&parent.standing, Handle::Other(Arc::new(handle)), stat, Some((directory.clone(), name.into())));
+        // It was removed as we looked, and its marks have gone with it.
+        if leaf.standing.closed == Some(Rule::BrokenLabel) && Stat::of(&leaf)?.links() == 0 {
+            return Err(Errno::NOENT);
+        }
+        Ok(leaf)
     }
 
     /// Anything but a directory, in a directory that stands as `above`.
-    fn leaf(&self, above: &Standing, fd: Arc<OwnedFd>, stat: Stat, entry: Option<(&Arc<Directory>, &[u8])>) -> Object {
+    fn leaf(&self, above: &Standing, handle: Handle, stat: Stat, entry: Option<Entry>) -> Object {
         let above = self.inherited(above, stat.device());
-        let spot =
-            Spot { fd: fd.as_fd(), stat: &stat, entry: entry.map(|(directory, name)| (directory.as_fd(), name)) };
         let is_settled = stat.has_settled();
-        let marks = self.marks_of(above.zone, spot);
-        Object {
-            standing: above.of_entry(&marks),
-            marks: marks.unwrap_or_default(),
-            handle: Handle::Other(fd),
-            stat,
-            entry: None,
-            is_settled,
-        }
+        let unchanged = entry
+            .as_ref()
+            .filter(|(directory, _)| directory.keeps_time_of(&stat))
+            .and_then(|_| self.unchanged_marks(&stat));
+        let marks = unchanged.map_or_else(
+            || {
+                let entry = entry.as_ref().map(|(directory, name)| (directory.as_fd(), &**name));
+                self.marks_of(above.zone, Spot { fd: handle.as_fd(), stat: &stat, entry })
+            },
+            Ok,
+        );
+        Object { standing: above.of_entry(&marks), marks: marks.unwrap_or_default(), handle, stat, entry, is_settled }
     }
 
     /// An entry that the session may see, in a directory that it may search. Nothing else gets out of a lookup.
@@ -249,12 +247,9 @@ impl Resolver {
 
     /// An object that we have just made in `parent`, and marked.
     pub fn fresh(&self, parent: &Object, name: Option<&[u8]>, fd: OwnedFd, stat: Stat, marks: Marks) -> Object {
-        let entry = match &parent.handle {
-            Handle::Directory(directory) => name.map(|name| (directory.clone(), name.into())),
-            Handle::Other(_) => None,
-        };
+        let entry = parent.directory().ok().cloned().zip(name.map(Into::into));
         let standing = parent.standing.of_entry(&Ok(marks.clone()));
-        let object = Object { handle: Handle::Other(Arc::new(fd)), stat, marks, standing, entry, is_settled: false };
+        let object = Object { handle: Handle::Opened(Arc::new(fd)), stat, marks, standing, entry, is_settled: false };
         self.note_opened(&object);
         object
     }

@@ -110,8 +110,13 @@ impl Standing {
 #[derive(Clone)]
 pub enum Handle {
     Directory(Arc<Directory>),
+    /// The descriptor by which it was just made, or opened for reading as the program asked.
+    Opened(Arc<OwnedFd>),
     Other(Arc<OwnedFd>),
 }
+
+/// The directory in which an object was found, and its name there.
+pub type Entry = (Arc<Directory>, Box<[u8]>);
 
 /// Decisions are made on this, and calls are made on its descriptor. No name is looked up twice.
 #[derive(Clone)]
@@ -120,18 +125,24 @@ pub struct Object {
     pub stat: Stat,
     pub marks: Marks,
     pub standing: Standing,
-    /// The directory in which it was found, and its name there.
-    pub entry: Option<(Arc<Directory>, Box<[u8]>)>,
+    /// A directory has none.
+    pub entry: Option<Entry>,
     /// Whether any change since its marks were read is sure to show in its change time.
     pub is_settled: bool,
 }
 
+impl AsFd for Handle {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        match self {
+            Handle::Directory(directory) => directory.as_fd(),
+            Handle::Opened(fd) | Handle::Other(fd) => fd.as_fd(),
+        }
+    }
+}
+
 impl AsFd for Object {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        match &self.handle {
-            Handle::Directory(directory) => directory.as_fd(),
-            Handle::Other(fd) => fd.as_fd(),
-        }
+        self.handle.as_fd()
     }
 }
 
@@ -158,12 +169,13 @@ impl Object {
         self.standing.zone
     }
 
-    /// The descriptor by which it was made.
-    pub fn into_descriptor(self) -> sys::Result<Arc<OwnedFd>> {
-        match self.handle {
-            Handle::Other(fd) => Ok(fd),
-            Handle::Directory(_) => Err(sys::Errno::ISDIR),
-        }
+    pub(super) fn directory(&self) -> sys::Result<&Arc<Directory>> {
+        if let Handle::Directory(directory) = &self.handle { Ok(directory) } else { Err(sys::Errno::NOTDIR) }
+    }
+
+    /// The descriptor to hand over, if the lookup or the creation has already opened it.
+    pub fn opened(&self) -> Option<Arc<OwnedFd>> {
+        if let Handle::Opened(fd) = &self.handle { Some(fd.clone()) } else { None }
     }
 
     pub fn spot(&self) -> Spot<'_> {

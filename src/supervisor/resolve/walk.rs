@@ -24,6 +24,8 @@ pub struct Walk<'a> {
     pub how: ResolveFlags,
     /// `O_CREAT`: a slash after the last name is an error, whatever is there.
     pub creates: bool,
+    /// The flags of an `open` that only reads. A regular file at the path's end may come back open with them.
+    pub reads: Option<OFlags>,
     /// Gets the first link into the user's real home that is followed.
     pub borrowed: &'a RefCell<Option<Object>>,
 }
@@ -41,6 +43,15 @@ impl Last {
     pub fn is_real_name(&self) -> bool {
         !matches!(&self.name[..], b"" | b"." | b"..")
     }
+
+    fn is_plain_name(&self) -> bool {
+        self.is_real_name() && !self.has_slash
+    }
+}
+
+pub enum Glimpse {
+    File(Stat),
+    Object(Object),
 }
 
 pub enum Found {
@@ -95,16 +106,13 @@ impl Walk<'_> {
         self.arrive(&mut progress, last, follow)
     }
 
-    /// As [`Walk::find`], when only the metadata is wanted.
-    pub fn stat(&self, start: impl FnOnce() -> Checked<Object>, path: &[u8], follow: bool) -> Checked<Stat> {
+    /// As [`Walk::find`], when of a regular file only the metadata is wanted.
+    pub fn glimpse(&self, start: impl FnOnce() -> Checked<Object>, path: &[u8], follow: bool) -> Checked<Glimpse> {
         let (mut progress, here) = self.begin(start, path)?;
         let last = self.descend(&mut progress, here, path)?;
-        match (last.is_real_name() && !last.has_slash)
-            .then(|| self.resolver.glance(&last.directory, &last.name))
-            .flatten()
-        {
-            Some(stat) => Ok(stat?),
-            None => Ok(self.arrive(&mut progress, last, follow)?.existing()?.stat),
+        match last.is_plain_name().then(|| self.resolver.glance(&last.directory, &last.name)).flatten() {
+            Some(stat) => Ok(Glimpse::File(stat?)),
+            None => self.arrive(&mut progress, last, follow)?.existing().map(Glimpse::Object),
         }
     }
 
@@ -122,21 +130,23 @@ impl Walk<'_> {
         let last = names.next_back().unwrap_or_default();
         progress.depth += 1;
         for name in names {
-            here = self
-                .arrive(progress, Last { directory: here, name: name.to_vec(), has_slash: true }, true)?
-                .existing()?;
+            let next = self.step(progress, &here, name)?;
+            here = if next.stat.is_link() { self.follow(progress, here, next)?.existing()? } else { next };
+            require(here.stat.is_directory(), Errno::NOTDIR)?;
         }
         progress.depth -= 1;
         require(here.stat.is_directory(), Errno::NOTDIR)?;
         Ok(Last { directory: here, name: last.to_vec(), has_slash: path.ends_with(b"/") })
     }
 
-    /// Looks one name up, and follows it if it is a link that is to be followed.
+    /// Looks the last name of a path or of a link's target up, and follows it if it is a link that is to be followed.
     fn arrive(&self, progress: &mut Progress, last: Last, follow: bool) -> Checked<Found> {
         if self.creates && progress.depth == 0 && last.has_slash && last.is_real_name() {
             return Err(may_search(&last.directory).err().unwrap_or(Errno::ISDIR).into());
         }
-        let mut object = match self.step(progress, &last.directory, &last.name) {
+        let reads = self.reads.filter(|_| progress.depth == 0 && last.is_plain_name());
+        let opened = reads.and_then(|flags| self.resolver.open_at_a_glance(&last.directory, &last.name, flags));
+        let mut object = match opened.unwrap_or_else(|| self.step(progress, &last.directory, &last.name)) {
             Err(failure) if failure.is(Errno::NOENT) => return Ok(Found::Missing(last)),
             object => object?,
         };

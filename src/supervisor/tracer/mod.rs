@@ -63,6 +63,7 @@ pub(super) fn follow(session: &'static Session, first_birth: Stop) -> sys::Resul
             }
         }
         let has_chores = session.receivers.is_active()
+            || session.placement.is_tied()
             || !session.waits.is_empty()
             || !tracer.early.is_empty()
             || tracer.suspension.is_some();
@@ -102,6 +103,7 @@ impl Tracer {
 
     fn look_around(&mut self, is_busy: bool) {
         receivers::look_for_stall(self.session);
+        self.session.placement.review();
         self.session.waits.cancel(|task| task.status().is_ok_and(|status| status.has_signal_waiting()));
         self.early.extract_if(|_, (_, since)| since.elapsed() > ORPHANED).for_each(|(_, (stop, _))| stop.kill());
         // The others that the terminal stopped have had their moment, so our caller's shell may now see us stop.
@@ -129,6 +131,7 @@ impl Tracer {
             self.early.insert(stop.thread, (stop, Instant::now()));
             return;
         };
+        self.session.placement.take_turn(&task);
         match stop.cause {
             Cause::Birth => self.born(stop, &task),
             Cause::Exec => self.executed(stop, task),
@@ -177,7 +180,9 @@ impl Tracer {
         if parent.id == self.init {
             process.is_hidden.store(false, SeqCst);
         }
-        self.session.tasks.insert(Task::new(id, process));
+        let current = if flags & libc::CLONE_FS != 0 { parent.current.clone() } else { Arc::default() };
+        let child = self.session.tasks.insert(Task::new(id, process, current));
+        self.session.placement.born(parent, &child);
         stop.resume();
         if let Some((child, _)) = self.early.remove(&id) {
             self.stopped(child);
@@ -186,11 +191,12 @@ impl Tracer {
 
     fn executed(&mut self, stop: Stop, mut task: Arc<Task>) {
         let Ok(former) = stop.other_thread() else { return stop.kill() };
-        let expected = self.session.tasks.get(former).and_then(|caller| caller.exec.lock().take());
+        let Some(caller) = self.session.tasks.get(former) else { return stop.kill() };
+        let expected = caller.exec.lock().take();
         if former != stop.thread {
             // The thread that called exec has taken the main thread's id.
             [former, stop.thread].into_iter().for_each(|id| _ = self.forget(id));
-            task = self.session.tasks.insert(Task::new(stop.thread, task.process.clone()));
+            task = self.session.tasks.insert(Task::new(stop.thread, task.process.clone(), caller.current.clone()));
         }
         task.process.is_hidden.store(false, SeqCst);
         task.process.shares_descriptors.store(false, SeqCst);
@@ -217,6 +223,7 @@ impl Tracer {
     fn forget(&mut self, thread: i32) -> Option<Arc<Task>> {
         self.sequels.remove(&thread);
         let task = self.session.tasks.remove(thread)?;
+        self.session.placement.ended(thread);
         self.session.recorder.call_ended(&task);
         self.session.waits.cancel(|_| false);
         Some(task)

@@ -92,6 +92,9 @@ impl Tracer {
         let (Some(pending), Ok(mut registers)) = (self.sequels.remove(&stop.thread), stop.registers()) else {
             return stop.kill();
         };
+        if matches!(pending.sequel, Sequel::Directory) {
+            task.current.end_move();
+        }
         if matches!(pending.sequel, Sequel::Mediation | Sequel::HandleByOpenat { .. }) {
             registers.orig_rax = pending.name.id() as u64;
             trace::set_arguments(&mut registers, pending.arguments);

@@ -67,7 +67,7 @@ impl Survey {
                 let found = directory.child(&tree.store, &name, true)?;
                 let Some(label) = found.seen.marks.label.clone() else { continue };
                 let path = homes.path.join(user.as_path()).join(name.as_path());
-                let home = Some(Home { uid, gid: found.stat.0.stx_gid, label, name });
+                let home = Some(Home { uid, gid: found.stat.gid(), label, name });
                 self.add_root(tree, Root { found, path, home }, usize::MAX);
             }
         }
