@@ -23,6 +23,8 @@ mod files {
         a_label_that_does_not_parse_closes_the_object,
         mls_label_counts_at_once,
         setfattr_counts_at_once,
+        a_file_that_was_read_is_asked_for_its_label_again,
+        a_refused_open_opens_nothing,
         a_handle_does_not_tell_a_higher_objects_name,
         a_label_set_outside_the_tree_counts_at_once,
         the_trees_state_cannot_be_handed_in,
