@@ -81,12 +81,14 @@ fn calls(count: u32) {
     for (more, total) in [(live, live), (9 * live, 10 * live)] {
         // Each waits in a read, which the recorder keeps open.
         session.time(&format!("for _ in {{1..{more}}}; do read -ru9 & done; sleep 1"));
-        let mut each = |calls: String| {
-            let times = (0..5).map(|_| microseconds_each(session.time(&calls), count));
+        let mut each = |call: &str| {
+            let mut time = |count: u32| session.time(&format!("perl -MPOSIX -e '{call} for 1..{count}'"));
+            // Less the time that it takes to start Perl.
+            let times = (0..9).map(|_| microseconds_each(time(count).saturating_sub(time(0)), count));
             format!("{:.1}", median(times.collect()))
         };
-        let read = each(format!("perl -e 'open F, \"file\"; sysread F, $_, 1 for 1..{count}'"));
-        let open = each(format!("perl -MPOSIX -e 'POSIX::close POSIX::open \"file\" for 1..{count}'"));
+        let read = each(r#"open F, "file"; sysread F, $byte, 1"#);
+        let open = each(r#"POSIX::close POSIX::open "file""#);
         row(&[total.to_string(), read, open]);
     }
     session.time("kill $(jobs -p)");
