@@ -6,6 +6,7 @@ mod cli;
 mod downgrade;
 mod journal;
 mod label;
+mod officer;
 mod policy;
 mod provenance;
 mod supervisor;

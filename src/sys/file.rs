@@ -5,18 +5,18 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 
-use super::privilege::overriding;
+use super::privilege::with_dac_override;
 use super::{Errno, Result, checked};
 
 static IS_AMONG_DESCRIPTORS: AtomicBool = AtomicBool::new(false);
 
 /// A path that leads to just the object behind `fd`, also if that is a link.
-pub fn path_of(fd: &impl AsFd) -> String {
+pub fn proc_fd_path(fd: &impl AsFd) -> String {
     let number = fd.as_fd().as_raw_fd();
     if IS_AMONG_DESCRIPTORS.load(Relaxed) { number.to_string() } else { format!("/proc/self/fd/{number}") }
 }
 
-/// Makes `/proc/self/fd` the current directory, so that each [`path_of`] is a lookup of one name.
+/// Makes `/proc/self/fd` the current directory, so that each [`proc_fd_path`] is a lookup of one name.
 /// Threads that have a current directory of their own must be started after.
 pub fn move_among_descriptors() -> Result<()> {
     rustix::process::chdir(c"/proc/self/fd").inspect(|()| IS_AMONG_DESCRIPTORS.store(true, Relaxed))
@@ -27,7 +27,7 @@ pub(super) fn follow_descriptors() -> Result<()> {
     if IS_AMONG_DESCRIPTORS.load(Relaxed) { move_among_descriptors() } else { Ok(()) }
 }
 
-/// The calls on descriptors are quicker than those on [`path_of`], but refuse a [`handle`].
+/// The calls on descriptors are quicker than those on [`proc_fd_path`], but refuse a [`open_path`].
 pub fn or_by_path<T>(by_descriptor: Result<T>, by_path: impl FnOnce() -> Result<T>) -> Result<T> {
     match by_descriptor {
         Err(Errno::BADF) => by_path(),
@@ -36,7 +36,7 @@ pub fn or_by_path<T>(by_descriptor: Result<T>, by_path: impl FnOnce() -> Result<
 }
 
 /// A handle on a directory's entry itself, which opens nothing and follows no link.
-pub fn handle(directory: impl AsFd, name: &[u8]) -> Result<OwnedFd> {
+pub fn open_path(directory: impl AsFd, name: &[u8]) -> Result<OwnedFd> {
     rustix::fs::openat(directory, name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())
 }
 
@@ -58,24 +58,24 @@ pub fn open_entry(directory: impl AsFd, name: &[u8], flags: OFlags) -> Result<Ow
 }
 
 pub fn reopen(fd: impl AsFd, flags: OFlags) -> Result<OwnedFd> {
-    rustix::fs::openat(CWD, path_of(&fd), flags | OFlags::CLOEXEC | OFlags::NOCTTY, Mode::empty())
+    rustix::fs::openat(CWD, proc_fd_path(&fd), flags | OFlags::CLOEXEC | OFlags::NOCTTY, Mode::empty())
 }
 
 /// Opens a file or directory for our own reading: whatever its permissions, and with its access time kept.
-pub fn inspect(fd: BorrowedFd<'_>) -> Result<OwnedFd> {
-    overriding(|| match reopen(fd, OFlags::RDONLY | OFlags::NOATIME) {
+pub fn open_for_reading(fd: BorrowedFd<'_>) -> Result<OwnedFd> {
+    with_dac_override(|| match reopen(fd, OFlags::RDONLY | OFlags::NOATIME) {
         Err(Errno::PERM) => reopen(fd, OFlags::RDONLY),
         opened => opened,
     })
 }
 
 /// The name that the kernel has for an open object.
-pub fn name_of(fd: impl AsFd) -> Result<Vec<u8>> {
-    Ok(rustix::fs::readlinkat(CWD, path_of(&fd), Vec::new())?.into_bytes())
+pub fn path_of_fd(fd: impl AsFd) -> Result<Vec<u8>> {
+    Ok(rustix::fs::readlinkat(CWD, proc_fd_path(&fd), Vec::new())?.into_bytes())
 }
 
-/// The target of the link behind a [`handle`].
-pub fn target_of(link: impl AsFd) -> Result<Vec<u8>> {
+/// The target of the link behind a [`open_path`].
+pub fn read_link(link: impl AsFd) -> Result<Vec<u8>> {
     Ok(rustix::fs::readlinkat(link, c"", Vec::new())?.into_bytes())
 }
 

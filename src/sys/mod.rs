@@ -1,7 +1,6 @@
 //! Thin, safe wrappers of the kernel's interfaces. This is the only module with `unsafe`.
 
 pub mod affinity;
-pub mod attribute;
 pub mod file;
 pub mod launch;
 pub mod memory;
@@ -14,6 +13,7 @@ pub mod socket;
 pub mod stat;
 pub mod sticky;
 pub mod trace;
+pub mod xattr;
 
 use std::sync::LazyLock;
 

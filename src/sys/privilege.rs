@@ -42,7 +42,7 @@ pub fn privileged<T>(work: impl FnOnce() -> T) -> T {
 
 /// Runs `work`, and if permissions stop it, again with the power to pass over them: root's, or an
 /// ordinary user's over their own files. A file with mode 000 still has a label to read.
-pub fn overriding<T>(mut work: impl FnMut() -> Result<T>) -> Result<T> {
+pub fn with_dac_override<T>(mut work: impl FnMut() -> Result<T>) -> Result<T> {
     match work() {
         Err(Errno::ACCESS) => empowered(work).map_err(|error| if error == Errno::SRCH { Errno::ACCESS } else { error }),
         done => done,
@@ -51,13 +51,13 @@ pub fn overriding<T>(mut work: impl FnMut() -> Result<T>) -> Result<T> {
 
 /// Runs `work` with every capability: root's own, or those of a new user namespace.
 fn empowered<T>(mut work: impl FnMut() -> Result<T>) -> Result<T> {
-    if getuid().is_root() { privileged(work) } else { apart(&mut work) }
+    if getuid().is_root() { privileged(work) } else { in_helper_process(&mut work) }
 }
 
 /// Runs `work` in a short-lived process with its own root and current directory, and with the
 /// capability to change them. It shares our memory and descriptors, and this thread waits for it.
 /// The answer is `ESRCH` if no such process could be made.
-pub fn apart<T>(work: &mut dyn FnMut() -> Result<T>) -> Result<T> {
+pub fn in_helper_process<T>(work: &mut dyn FnMut() -> Result<T>) -> Result<T> {
     let is_root = getuid().is_root();
     let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
     let mut flags = CloneFlags::CLONE_VM | CloneFlags::CLONE_VFORK | CloneFlags::CLONE_FILES;

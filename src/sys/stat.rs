@@ -12,7 +12,7 @@ pub type Time = i128;
 
 /// Tells one inode from all others that exist at the same time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Identity {
+pub struct FileId {
     pub device: u64,
     pub inode: u64,
     /// The birth time's low bits, where the file system keeps one: inode numbers are reused.
@@ -22,14 +22,14 @@ pub struct Identity {
 /// The fields that we use. A whole `statx` is twice as large, and this is copied at each step of a lookup.
 #[derive(Clone, Copy, Debug)]
 pub struct Stat {
-    identity: Identity,
+    file_id: FileId,
     mount: u64,
     size: u64,
     blocks: u64,
     /// Of the last access, modification and change.
     seconds: [i64; 3],
     nanoseconds: [u32; 3],
-    stands_for: (u32, u32),
+    rdev: (u32, u32),
     mode: u32,
     uid: u32,
     gid: u32,
@@ -64,13 +64,13 @@ impl Stat {
             (makedev(it.stx_dev_major, it.stx_dev_minor), time(it.stx_btime.tv_sec, it.stx_btime.tv_nsec));
         let times = [it.stx_atime, it.stx_mtime, it.stx_ctime];
         Ok(Stat {
-            identity: Identity { device, inode: it.stx_ino, birth: birth as u64 },
+            file_id: FileId { device, inode: it.stx_ino, birth: birth as u64 },
             mount: it.stx_mnt_id,
             size: it.stx_size,
             blocks: it.stx_blocks,
             seconds: times.map(|at| at.tv_sec),
             nanoseconds: times.map(|at| at.tv_nsec),
-            stands_for: (it.stx_rdev_major, it.stx_rdev_minor),
+            rdev: (it.stx_rdev_major, it.stx_rdev_minor),
             mode: it.stx_mode.into(),
             uid: it.stx_uid,
             gid: it.stx_gid,
@@ -82,8 +82,8 @@ impl Stat {
     /// As x86-64's `struct stat`.
     pub fn encode(&self) -> [[u8; 8]; 18] {
         let mode_and_owner = u64::from(self.mode) | u64::from(self.uid) << 32;
-        let ids = [self.device(), self.identity.inode, self.links.into(), mode_and_owner, self.gid.into()];
-        let sizes = [makedev(self.stands_for.0, self.stands_for.1), self.size, self.block_size.into(), self.blocks];
+        let ids = [self.device(), self.file_id.inode, self.links.into(), mode_and_owner, self.gid.into()];
+        let sizes = [makedev(self.rdev.0, self.rdev.1), self.size, self.block_size.into(), self.blocks];
         let times = [0, 1, 2].map(|which| [self.seconds[which] as u64, self.nanoseconds[which].into()]);
         let mut words = [0; 18];
         words[..5].copy_from_slice(&ids);
@@ -92,17 +92,17 @@ impl Stat {
         words.map(u64::to_ne_bytes)
     }
 
-    pub fn identity(&self) -> Identity {
-        self.identity
+    pub fn file_id(&self) -> FileId {
+        self.file_id
     }
 
     pub fn device(&self) -> u64 {
-        self.identity.device
+        self.file_id.device
     }
 
     /// Which device a device file stands for: its major and minor numbers.
-    pub fn stands_for(&self) -> (u32, u32) {
-        self.stands_for
+    pub fn rdev(&self) -> (u32, u32) {
+        self.rdev
     }
 
     pub fn mount(&self) -> u64 {
@@ -146,20 +146,20 @@ impl Stat {
     }
 
     /// When the inode last changed: its content, entries, attributes, permissions or name.
-    pub fn changed(&self) -> Time {
+    pub fn ctime(&self) -> Time {
         time(self.seconds[2], self.nanoseconds[2])
     }
 
-    pub fn modified(&self) -> Time {
+    pub fn mtime(&self) -> Time {
         time(self.seconds[1], self.nanoseconds[1])
     }
 
-    /// Whether any later change is sure to move [`Stat::changed`]. The kernel stamps inodes from a
+    /// Whether any later change is sure to move [`Stat::ctime`]. The kernel stamps inodes from a
     /// coarse clock, so two changes within a tick can share a time. Ask before reading what to cache.
-    pub fn has_settled(&self) -> bool {
+    pub fn has_stable_ctime(&self) -> bool {
         let now = clock_gettime(ClockId::RealtimeCoarse);
         // Some file systems keep whole seconds only.
         let grain = if self.nanoseconds[2] == 0 { 2_000_000_000 } else { 0 };
-        self.changed() + grain + 10_000_000 < time(now.tv_sec, now.tv_nsec)
+        self.ctime() + grain + 10_000_000 < time(now.tv_sec, now.tv_nsec)
     }
 }

@@ -2,10 +2,10 @@
 
 use std::os::fd::BorrowedFd;
 
-use super::marks::is_ours;
+use super::xattrs::is_ours;
 use crate::provenance::{Content, Digest};
-use crate::sys::privilege::overriding;
-use crate::sys::{self, Errno, attribute};
+use crate::sys::privilege::with_dac_override;
+use crate::sys::{self, Errno, xattr};
 
 /// A larger file is not hashed, so it has no evidence and keeps its label.
 pub const LARGEST_HASHED: u64 = 4 << 30;
@@ -33,18 +33,18 @@ pub fn content_of(reader: BorrowedFd<'_>, size: u64) -> sys::Result<Content> {
 
 /// The hash of the attributes that count as content, if there are any.
 pub fn attributes_of(fd: BorrowedFd<'_>) -> sys::Result<Option<Digest>> {
-    let list = match attribute::list(fd) {
+    let list = match xattr::list(fd) {
         Err(Errno::NOTSUP) => return Ok(None),
         list => list?,
     };
-    let mut names: Vec<_> = attribute::names(&list).filter(|name| counts_as_content(name.to_bytes())).collect();
+    let mut names: Vec<_> = xattr::names(&list).filter(|name| counts_as_content(name.to_bytes())).collect();
     if names.is_empty() {
         return Ok(None);
     }
     names.sort();
     let mut hasher = blake3::Hasher::new();
     for name in names {
-        let value = overriding(|| attribute::get(fd, name))?;
+        let value = with_dac_override(|| xattr::get(fd, name))?;
         hasher.update(name.to_bytes_with_nul()).update(&(value.len() as u64).to_le_bytes()).update(&value);
     }
     Ok(Some(Digest(hasher.finalize())))

@@ -8,11 +8,11 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
 
-use super::marks::Store;
+use super::xattrs::XattrStore;
 use super::{DIRECTORY, FORMAT, POLICY, STATE, Tree, own_directory, own_file, read_own, site};
 use crate::policy::{LARGEST_FILE, Policy};
 use crate::sys::stat::Stat;
-use crate::sys::{Errno, attribute};
+use crate::sys::{Errno, xattr};
 use crate::text::Text;
 
 /// The version of the layout of `.mls/`.
@@ -88,13 +88,13 @@ impl Tree {
         let site_group = site::group_of(state.as_fd())?;
         check_format(path, &state, site_group.is_some())?;
         let store = match site_group {
-            Some(group) => site::check(path, root.as_fd(), state.as_fd(), group).map(|()| Store::site())?,
-            None => Store::personal(
+            Some(group) => site::check(path, root.as_fd(), state.as_fd(), group).map(|()| XattrStore::site())?,
+            None => XattrStore::personal(
                 own_directory(&state, "marks").with_context(|| format!("cannot open {}", shown("marks")))?,
             ),
         };
         ensure!(
-            !matches!(attribute::get(root.as_fd(), store.label_attribute()), Err(Errno::NODATA | Errno::NOTSUP)),
+            !matches!(xattr::get(root.as_fd(), store.label_xattr()), Err(Errno::NODATA | Errno::NOTSUP)),
             "the tree {} has lost its labels, as in a copy without extended attributes: copy it again with \
              `cp -a`, `rsync -aX` or `tar --xattrs`, or run `mls init` there to take all that is unlabelled as 0",
             Text::of(path)

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use rustix::fs::{Mode, OFlags};
 
 use super::find::{check_format, format_line, nearest_root, open_state};
-use super::marks::{Marks, Spot, Store};
+use super::xattrs::{Location, XattrStore, Xattrs};
 use super::{DIRECTORY, FORMAT, JOURNAL, POLICY, STAGING, STATE, Tree, own_directory, own_file, replace_own, site};
 use crate::label::Label;
 use crate::policy::{DEFAULT_TEXT, Sharing};
@@ -72,7 +72,7 @@ fn create(path: &Path, is_site: bool) -> Result<()> {
 
 /// Adds what is missing. The files are made now so that they are the owner's, even if root is the first to use them.
 fn complete(path: &Path, root: &OwnedFd, state: &OwnedFd, is_site: bool) -> Result<()> {
-    let store = if is_site { Store::site() } else { Store::personal(own_directory(state, "marks")?) };
+    let store = if is_site { XattrStore::site() } else { XattrStore::personal(own_directory(state, "marks")?) };
     label_root(path, root, &store).map_err(|error| {
         anyhow!(match error {
             Errno::NOTSUP =>
@@ -96,17 +96,17 @@ fn complete(path: &Path, root: &OwnedFd, state: &OwnedFd, is_site: bool) -> Resu
 }
 
 /// The root is at 0, unless it has a label or lies under one: making a tree lowers nothing.
-fn label_root(path: &Path, root: &OwnedFd, store: &Store) -> sys::Result<()> {
-    let marks_of = |fd: &OwnedFd| store.read(Spot { fd: fd.as_fd(), stat: &Stat::of(fd)?, entry: None });
+fn label_root(path: &Path, root: &OwnedFd, store: &XattrStore) -> sys::Result<()> {
+    let xattrs_of = |fd: &OwnedFd| store.read(Location { fd: fd.as_fd(), stat: &Stat::of(fd)?, entry: None });
     let mut label = None;
     for directory in path.ancestors() {
-        label = marks_of(&rustix::fs::open(directory, DIRECTORY | OFlags::PATH, Mode::empty())?)?.label;
+        label = xattrs_of(&rustix::fs::open(directory, DIRECTORY | OFlags::PATH, Mode::empty())?)?.label;
         if label.is_some() {
             break;
         }
     }
-    let old = marks_of(root)?;
+    let old = xattrs_of(root)?;
     let label = label.or(Some(Label::default()));
-    let new = Marks { label, sharing: old.sharing.or(Some(Sharing::Shared)), ..old.clone() };
-    store.write(Spot { fd: root.as_fd(), stat: &Stat::of(root)?, entry: None }, &old, &new)
+    let new = Xattrs { label, sharing: old.sharing.or(Some(Sharing::Shared)), ..old.clone() };
+    store.write(Location { fd: root.as_fd(), stat: &Stat::of(root)?, entry: None }, &old, &new)
 }

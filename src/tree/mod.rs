@@ -4,11 +4,10 @@ pub mod clearance;
 pub mod content;
 mod find;
 mod init;
-pub mod marks;
-pub mod officer;
 pub mod running;
 mod sidecar;
 mod site;
+pub mod xattrs;
 
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -27,7 +26,7 @@ use crate::sys::privilege::privileged;
 use crate::sys::stat::Stat;
 use crate::sys::{self, Errno};
 use crate::text::Text;
-use marks::{Marks, Spot, Store};
+use xattrs::{Location, XattrStore, Xattrs};
 
 /// The directory that makes its parent a tree.
 pub const STATE: &str = ".mls";
@@ -57,20 +56,24 @@ pub struct Tree {
     /// The root directory, open for reading.
     pub root: OwnedFd,
     pub policy: Policy,
-    pub store: Store,
+    pub store: XattrStore,
     /// In a site tree, the group that only sessions are given.
     pub site_group: Option<u32>,
     state: OwnedFd,
     lock: Mutex<File>,
 }
 
-/// While this lives, no other session or officer removes a name or changes a mark.
-pub struct Locked<'a>(MutexGuard<'a, File>);
+/// Proof that this thread holds the tree's lock. While it lives, no other session or officer removes a
+/// name or changes one of our xattrs. Every such change is a method of this type.
+pub struct TreeLock<'a> {
+    file: MutexGuard<'a, File>,
+    pub tree: &'a Tree,
+}
 
-impl Drop for Locked<'_> {
+impl Drop for TreeLock<'_> {
     fn drop(&mut self) {
         // Unlocking an open file cannot fail.
-        let _ = self.0.unlock();
+        let _ = self.file.unlock();
     }
 }
 
@@ -114,10 +117,10 @@ fn replace_own(parent: impl AsFd, name: &str, bytes: &[u8]) -> io::Result<()> {
 }
 
 impl Tree {
-    pub fn lock(&self) -> sys::Result<Locked<'_>> {
+    pub fn lock(&self) -> sys::Result<TreeLock<'_>> {
         let file = self.lock.lock();
         rustix::io::retry_on_intr(|| rustix::fs::flock(&*file, FlockOperation::LockExclusive))?;
-        Ok(Locked(file))
+        Ok(TreeLock { file, tree: self })
     }
 
     /// Runs `work` while no thread of this process holds the lock, or can take it.
@@ -162,18 +165,31 @@ impl Tree {
         }
         let home = own_directory(own_directory(own_directory(&self.state, "home")?, &uid.to_string())?, &name)?;
         let stat = Stat::of(&home)?;
-        let spot = Spot { fd: home.as_fd(), stat: &stat, entry: None };
-        let old = self.store.read(spot)?;
+        let location = Location { fd: home.as_fd(), stat: &stat, entry: None };
+        let old = self.store.read(location)?;
         if old.label.is_none() {
             if stat.uid() != uid {
                 std::os::unix::fs::fchown(&home, Some(uid), Some(gid)).map_err(|error| sys::errno(&error))?;
             }
-            self.store.write(
-                spot,
+            self.lock()?.write_xattrs(
+                location,
                 &old,
-                &Marks { label: Some(label.clone()), sharing: Some(Sharing::Shared), ..old.clone() },
+                &Xattrs { label: Some(label.clone()), sharing: Some(Sharing::Shared), ..old.clone() },
             )?;
         }
         Ok(home)
+    }
+}
+
+/// While this lives, no other officer's command changes a label.
+pub struct OfficerLock {
+    _locked: File,
+}
+
+impl Tree {
+    pub fn lock_for_officer(&self) -> Result<OfficerLock> {
+        let file = File::from(own_directory(&self.state, ".").context("cannot open .mls")?);
+        file.lock().context("cannot wait for another officer's command")?;
+        Ok(OfficerLock { _locked: file })
     }
 }

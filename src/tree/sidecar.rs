@@ -8,7 +8,7 @@ use std::os::fd::OwnedFd;
 
 use rustix::fs::AtFlags;
 
-use super::marks::{BROKEN, Fields, Spot};
+use super::xattrs::{BROKEN, Fields, Location};
 use crate::provenance::Id;
 use crate::sys::privilege::privileged;
 use crate::sys::stat::Stat;
@@ -19,23 +19,23 @@ pub(super) struct Sidecar {
 }
 
 /// A record's file name. A link's target is part of it, so that another link is never taken for this one.
-fn record_name(prefix: char, spot: Spot<'_>, number: u64, rest: &[u8]) -> sys::Result<String> {
+fn record_name(prefix: char, location: Location<'_>, number: u64, rest: &[u8]) -> sys::Result<String> {
     // To read a target moves the link's access time, and an inode with a birth time is told apart without it.
-    let needs_target = prefix == 'n' || spot.stat.identity().birth == 0;
-    let target = if spot.stat.is_link() && needs_target { file::target_of(spot.fd)? } else { Vec::new() };
+    let needs_target = prefix == 'n' || location.stat.file_id().birth == 0;
+    let target = if location.stat.is_link() && needs_target { file::read_link(location.fd)? } else { Vec::new() };
     let mut hasher = blake3::Hasher::new();
-    hasher.update(&spot.stat.kind().as_raw_mode().to_le_bytes()).update(&number.to_le_bytes());
+    hasher.update(&location.stat.kind().as_raw_mode().to_le_bytes()).update(&number.to_le_bytes());
     hasher.update(rest).update(&[0]).update(&target);
     Ok(format!("{prefix}{}", &hasher.finalize().to_hex()[..32]))
 }
 
-fn by_inode(spot: Spot<'_>) -> sys::Result<String> {
-    let identity = spot.stat.identity();
-    record_name('i', spot, identity.inode, &identity.birth.to_le_bytes())
+fn by_inode(location: Location<'_>) -> sys::Result<String> {
+    let file_id = location.stat.file_id();
+    record_name('i', location, file_id.inode, &file_id.birth.to_le_bytes())
 }
 
-fn by_name(spot: Spot<'_>, place: Option<Id>) -> sys::Result<Option<String>> {
-    place.zip(spot.entry).map(|(place, (_, name))| record_name('n', spot, place.0, name)).transpose()
+fn by_name(location: Location<'_>, place: Option<Id>) -> sys::Result<Option<String>> {
+    place.zip(location.entry).map(|(place, (_, name))| record_name('n', location, place.0, name)).transpose()
 }
 
 impl Sidecar {
@@ -43,16 +43,16 @@ impl Sidecar {
         Sidecar { directory }
     }
 
-    pub fn read(&self, spot: Spot<'_>, place: impl FnOnce() -> sys::Result<Option<Id>>) -> sys::Result<Fields> {
-        if let Some(fields) = self.record(&by_inode(spot)?)? {
+    pub fn read(&self, location: Location<'_>, place: impl FnOnce() -> sys::Result<Option<Id>>) -> sys::Result<Fields> {
+        if let Some(fields) = self.record(&by_inode(location)?)? {
             return Ok(fields);
         }
-        if let Some(fields) = by_name(spot, place()?)?.map_or(Ok(None), |name| self.record(&name))? {
+        if let Some(fields) = by_name(location, place()?)?.map_or(Ok(None), |name| self.record(&name))? {
             return Ok(fields);
         }
         // A session that renames it meanwhile files it by inode first, and one that removes it takes its records last.
-        match self.record(&by_inode(spot)?)? {
-            None if Stat::of(spot.fd)?.links() == 0 => Err(Errno::NOENT),
+        match self.record(&by_inode(location)?)? {
+            None if Stat::of(location.fd)?.links() == 0 => Err(Errno::NOENT),
             fields => Ok(fields.unwrap_or_default()),
         }
     }
@@ -64,9 +64,9 @@ impl Sidecar {
         }
     }
 
-    pub fn write(&self, spot: Spot<'_>, place: Option<Id>, fields: &Fields) -> sys::Result<()> {
+    pub fn write(&self, location: Location<'_>, place: Option<Id>, fields: &Fields) -> sys::Result<()> {
         let json = serde_json::to_string(fields).map_err(|_| BROKEN)?;
-        let names = by_name(spot, place)?.into_iter().chain([by_inode(spot)?]);
+        let names = by_name(location, place)?.into_iter().chain([by_inode(location)?]);
         privileged(|| names.into_iter().try_for_each(|name| self.replace(&name, &json)))
     }
 
@@ -82,8 +82,9 @@ impl Sidecar {
     }
 
     /// A record that cannot be removed only keeps a label high, so errors are passed over.
-    pub fn remove(&self, spot: Spot<'_>, place: Option<Id>, is_gone: bool) {
-        let names = by_name(spot, place).unwrap_or(None).into_iter().chain(by_inode(spot).ok().filter(|_| is_gone));
+    pub fn remove(&self, location: Location<'_>, place: Option<Id>, is_gone: bool) {
+        let names =
+            by_name(location, place).unwrap_or(None).into_iter().chain(by_inode(location).ok().filter(|_| is_gone));
         for name in names {
             let _ = privileged(|| rustix::fs::unlinkat(&self.directory, name, AtFlags::empty()));
         }

@@ -13,7 +13,7 @@ use rustix::fs::{Mode, XattrFlags};
 
 use super::STATE;
 use crate::sys::stat::Stat;
-use crate::sys::{self, Errno, attribute};
+use crate::sys::{self, Errno, xattr};
 use crate::text::Text;
 
 /// On `.mls`. Its value is the group's number.
@@ -26,7 +26,7 @@ const GROUPS: std::ops::Range<u32> = 0x7800_0000..0x7f00_0000;
 
 /// The group of a site tree, from its state directory. Only root sees the mark.
 pub(super) fn group_of(state: BorrowedFd<'_>) -> Result<Option<u32>> {
-    let value = match attribute::get(state, MARK) {
+    let value = match xattr::get(state, MARK) {
         Err(Errno::NODATA | Errno::NOTSUP) => return Ok(None),
         value => value.context("cannot read the mark of a site tree")?,
     };
@@ -57,12 +57,12 @@ pub(super) fn prepare(path: &Path) -> Result<u32> {
 /// Hands the root to the group, and marks the state.
 pub(super) fn close(root: BorrowedFd<'_>, state: BorrowedFd<'_>, group: u32) -> Result<()> {
     std::os::unix::fs::fchown(root, Some(0), Some(group)).context("cannot give it to root")?;
-    match attribute::remove(root, c"system.posix_acl_access") {
+    match xattr::remove(root, c"system.posix_acl_access") {
         Ok(()) | Err(Errno::NODATA | Errno::NOTSUP) => {}
         Err(error) => return Err(error).context("cannot remove its access list"),
     }
     rustix::fs::fchmod(root, Mode::from_raw_mode(ROOT_MODE)).context("cannot close it to logins")?;
-    attribute::set(state, MARK, group.to_string().as_bytes(), XattrFlags::empty()).context("cannot mark it")
+    xattr::set(state, MARK, group.to_string().as_bytes(), XattrFlags::empty()).context("cannot mark it")
 }
 
 /// Checks that no user can enter the tree, replace it, or touch its state.

@@ -40,6 +40,12 @@ pub fn fixtures() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures")
 }
 
+/// The directory of the commands under test: this build's, or `$MLS_TEST_PROGRAMS`, to try another release.
+pub fn programs() -> PathBuf {
+    let built = || Path::new(env!("CARGO_BIN_EXE_mls")).with_file_name("");
+    std::env::var_os("MLS_TEST_PROGRAMS").map_or_else(built, PathBuf::from)
+}
+
 pub fn cases_in(file: &str) -> Vec<String> {
     let text = fs::read_to_string(fixtures().join("cases").join(file)).unwrap();
     text.lines().filter_map(|line| Some(line.strip_prefix("case_")?.split_once("()")?.0.to_owned())).collect()
@@ -72,9 +78,9 @@ impl World {
         }
         // Copies, since an ordinary user may not be able to reach the checkout. Made by a process of
         // their own, since a file that this one has open for writing cannot be run.
-        let programs = [env!("CARGO_BIN_EXE_mls-run"), env!("CARGO_BIN_EXE_odef"), env!("CARGO_BIN_EXE_mls")];
+        let programs = ["mls-run", "odef", "mls"].map(|name| programs().join(name));
         let bin = base.path().join("home/.bin");
-        let copy = |arguments: &[&str]| Command::new("cp").args(arguments).args(programs).arg(&bin).output().unwrap();
+        let copy = |arguments: &[&str]| Command::new("cp").args(arguments).args(&programs).arg(&bin).output().unwrap();
         assert!(copy(&["-l"]).status.success() || copy(&[]).status.success());
         assert!(Command::new("cp").arg("-r").arg(fixtures()).arg(&bin).status().unwrap().success());
         World { base, user }

@@ -6,14 +6,14 @@ use std::io::Write;
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::cli::officer::telling;
+use crate::cli::officer::format;
 use crate::cli::output::{self, CAUTION, GOOD};
 use crate::downgrade::{Facts, Outcome, Waypoint, Why};
 use crate::label::Label;
+use crate::officer::{Applied, Inventory};
 use crate::provenance::{Blame, Evidence, Ground, Holding, Input, ObjectId, Request, Witness};
 use crate::text::Text;
 use crate::tree::Tree;
-use crate::tree::officer::{Applied, Dossier};
 
 /// A line of `--json`.
 #[derive(Serialize)]
@@ -66,15 +66,15 @@ pub fn ground(ground: Ground) -> &'static str {
 
 pub struct Decisions<'a> {
     pub tree: &'a Tree,
-    pub dossier: &'a Dossier,
+    pub inventory: &'a Inventory,
     pub request: &'a Request,
     applied: &'a Applied,
     blame: OnceCell<Blame<'a>>,
 }
 
 impl<'a> Decisions<'a> {
-    pub fn new(tree: &'a Tree, dossier: &'a Dossier, applied: &'a Applied, request: &'a Request) -> Decisions<'a> {
-        Decisions { tree, dossier, request, applied, blame: OnceCell::new() }
+    pub fn new(tree: &'a Tree, inventory: &'a Inventory, applied: &'a Applied, request: &'a Request) -> Decisions<'a> {
+        Decisions { tree, inventory, request, applied, blame: OnceCell::new() }
     }
 
     pub fn all(&self) -> impl Iterator<Item = Decision<'a>> {
@@ -83,7 +83,7 @@ impl<'a> Decisions<'a> {
 
     fn at(&self, index: usize) -> Option<Decision<'a>> {
         let (item, outcome) = (&self.applied.items[index], self.applied.plan.outcomes[index].as_ref()?);
-        let (from, object) = (item.label.as_ref()?, self.dossier.object_at(index));
+        let (from, object) = (item.label.as_ref()?, self.inventory.object_at(index));
         let file = match item.facts.as_deref()? {
             Facts::File(file) => Some(file),
             _ => None,
@@ -92,9 +92,9 @@ impl<'a> Decisions<'a> {
             Outcome::Lowered { to, ground, .. } => (to, Some(*ground), None),
             Outcome::Stays(why) => (from, None, Some(self.explain(index, why, object.zip(file)))),
         };
-        let sealed = ground == Some(Ground::Private) || self.dossier.survey.entries[index].seen.marks.seal.is_some();
+        let sealed = ground == Some(Ground::Private) || self.inventory.survey.entries[index].seen.xattrs.seal.is_some();
         Some(Decision {
-            path: self.dossier.survey.name(self.tree, index),
+            path: self.inventory.survey.name(self.tree, index),
             from,
             label,
             ground,
@@ -112,7 +112,7 @@ impl<'a> Decisions<'a> {
             counts.add(&decision);
             let Decision { path, label, why, .. } = &decision;
             match decision.ground.map(ground) {
-                _ if is_json => telling::json_line(&mut out, &decision)?,
+                _ if is_json => format::json_line(&mut out, &decision)?,
                 Some(ground) => writeln!(out, "{path} is {GOOD}downgraded{GOOD:#} according to {ground}")?,
                 None => writeln!(
                     out,
@@ -129,7 +129,7 @@ impl<'a> Decisions<'a> {
 
     fn explain(&self, index: usize, why: &Why, file: Option<(ObjectId, &Holding)>) -> String {
         match why {
-            Why::Doubt(doubt) => telling::doubt(*doubt).into(),
+            Why::Doubt(doubt) => format::doubt(*doubt).into(),
             Why::Writable => "a process can still write it".into(),
             Why::Failed(how) => how.clone(),
             Why::Raised => "an officer raised it, or a directory that holds it".into(),
@@ -147,8 +147,8 @@ impl<'a> Decisions<'a> {
             }
             Why::Behind(point @ Waypoint::Item(other)) => {
                 let is_target = matches!(self.applied.items[index].facts.as_deref(), Some(Facts::Link { target, .. }) if target == point);
-                let label = telling::or_else(self.applied.plan.label_after(&self.applied.items, *other), "no label");
-                let name = self.dossier.survey.name(self.tree, *other);
+                let label = format::or_else(self.applied.plan.label_after(&self.applied.items, *other), "no label");
+                let name = self.inventory.survey.name(self.tree, *other);
                 format!("it {} {name}, which is left at {label}", if is_target { "points at" } else { "leads through" })
             }
             Why::Attributes(label) => format!("its extended attributes hold {label}"),
@@ -158,7 +158,7 @@ impl<'a> Decisions<'a> {
     }
 
     fn blame(&self) -> &Blame<'a> {
-        self.blame.get_or_init(|| Blame::new(&self.dossier.assessment, &self.request.clearance))
+        self.blame.get_or_init(|| Blame::new(&self.inventory.assessment, &self.request.clearance))
     }
 
     /// What gives a file its 2ISL, and what keeps it from being Private, if that is something else.
@@ -169,9 +169,9 @@ impl<'a> Decisions<'a> {
                 return "an officer raised it".into();
             }
             Some(Witness { input: Input::Words, label, .. }) if file.evidence == Evidence::Edited => {
-                let graph = self.dossier.graph();
+                let graph = self.inventory.graph();
                 let editor =
-                    graph.writers(object).pop().map(|editor| format!(" by {}", telling::command(graph, editor)));
+                    graph.writers(object).pop().map(|editor| format!(" by {}", format::command(graph, editor)));
                 format!("it was edited at {label}{}", editor.unwrap_or_default())
             }
             Some(high) => format!("it holds {}", self.witness(high)),
@@ -180,13 +180,13 @@ impl<'a> Decisions<'a> {
         match public {
             Some(_) if public == high => held,
             Some(public) => format!("{held}, and is Public through {}", self.witness(public)),
-            None if self.dossier.assessment.was_opened(object) => format!("{held}, and another user has opened it"),
+            None if self.inventory.assessment.was_opened(object) => format!("{held}, and another user has opened it"),
             None => format!("{held}, and is sealed for another user"),
         }
     }
 
     fn witness(&self, Witness { input, label, command }: &Witness) -> String {
-        let name = |object: &ObjectId| self.dossier.name(self.tree, *object);
+        let name = |object: &ObjectId| self.inventory.name(self.tree, *object);
         let (what, verb) = match input {
             Input::File(object) => (format!("{} ({label})", name(object)), "read by"),
             Input::Raised(object) => (format!("{} (raised to {label})", name(object)), "read by"),
@@ -196,7 +196,7 @@ impl<'a> Decisions<'a> {
             Input::Unfollowed => (format!("data of unrecorded origin ({label})"), "brought in by"),
         };
         command.map_or(what.clone(), |command| {
-            format!("{what}, {verb} {}", telling::command(self.dossier.graph(), command))
+            format!("{what}, {verb} {}", format::command(self.inventory.graph(), command))
         })
     }
 }

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use super::decision::Decisions;
 use super::report::Html;
-use crate::cli::officer::telling::{self, or_else, shortened};
+use crate::cli::officer::format::{self, or_else, shortened};
 use crate::provenance::{Hop, ObjectId};
 
 /// A picture of more objects than this could not be read. `mls trace` has them all.
@@ -14,7 +14,7 @@ const BOX: (usize, usize) = (190, 40);
 const PITCH: (usize, usize) = (430, 52);
 
 pub fn lineage(out: &mut impl Write, decisions: &Decisions<'_>, object: ObjectId) -> io::Result<()> {
-    let (dossier, graph) = (decisions.dossier, decisions.dossier.graph());
+    let (inventory, graph) = (decisions.inventory, decisions.inventory.graph());
     let (hops, is_cut) = graph.sources(object, MOST);
     let places = places(&hops);
     let (columns, rows) =
@@ -32,12 +32,13 @@ pub fn lineage(out: &mut impl Write, decisions: &Decisions<'_>, object: ObjectId
             write!(out, r#"<text x="{}" y="{}" class="command">"#, from_x + 8, from_y - 6)?;
             write!(out, "<title>{}</title>{}</text>", Html(&lines), Html(shortened(&lines, 30)))?;
         }
-        let name = dossier.name(decisions.tree, hop.object).to_string();
-        let (about, held) = match dossier.assessment.file(hop.object) {
-            Ok((file, _)) => (format!("2ISL {}, {}", file.isl, telling::evidence(file.evidence)), Some(file.isl)),
-            Err(_) => {
-                (format!("at {}", or_else(dossier.label(hop.object), "no label")), dossier.label(hop.object).cloned())
-            }
+        let name = inventory.name(decisions.tree, hop.object).to_string();
+        let (about, held) = match inventory.assessment.file(hop.object) {
+            Ok((file, _)) => (format!("2ISL {}, {}", file.isl, format::evidence(file.evidence)), Some(file.isl)),
+            Err(_) => (
+                format!("at {}", or_else(inventory.label(hop.object), "no label")),
+                inventory.label(hop.object).cloned(),
+            ),
         };
         let class = if held.is_some_and(|held| decisions.request.clearance.dominates(&held)) { "low" } else { "high" };
         write!(out, r#"<g class="{class}" transform="translate({x} {y})"><title>{}</title>"#, Html(&name))?;

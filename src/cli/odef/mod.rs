@@ -19,10 +19,10 @@ use clap::{Parser, ValueHint};
 use super::output::{self, Verbosity};
 use crate::downgrade;
 use crate::journal::replay;
+use crate::officer::{self, Applied, Document, Inventory};
 use crate::provenance::{Phase, Request};
 use crate::text::Text;
-use crate::tree::officer::{self, Applied, Document, Dossier, Turn};
-use crate::tree::{STATE, Tree};
+use crate::tree::{OfficerLock, STATE, Tree};
 use decision::{Counts, Decisions};
 use progress::Bar;
 
@@ -74,31 +74,32 @@ impl Arguments {
         let tree = tree_of(&self.journal)?;
         let clearance = self.label.as_deref().map(|label| tree.policy.label(label)).transpose()?;
         let uid = self.user.as_deref().map(output::user_id).transpose()?;
-        let turn = tree.officers_turn()?;
-        let mut dossier = Dossier::load(&tree)?;
+        let officer_lock = tree.lock_for_officer()?;
+        let mut inventory = Inventory::load(&tree)?;
         let Some(clearance) = clearance else {
-            return undo::last((&tree, &turn), &dossier).map(|()| ExitCode::SUCCESS);
+            return undo::last((&tree, &officer_lock), &inventory).map(|()| ExitCode::SUCCESS);
         };
         let request =
-            Request { uid: uid.map_or_else(|| only_owner(&dossier), Ok)?, clearance, proof_only: self.proof_only };
+            Request { uid: uid.map_or_else(|| only_owner(&inventory), Ok)?, clearance, proof_only: self.proof_only };
         // Made before anything changes, so that a wrong path does not cost the officer the report.
-        let document = self.report.as_deref().map(|path| Document::new(&tree, path, dossier.highest())).transpose()?;
+        let document =
+            self.report.as_deref().map(|path| Document::new(&tree, path, inventory.highest())).transpose()?;
 
         let mut counts = Counts::default();
-        if self.end_interrupted((&tree, &turn), &dossier, &mut counts)? {
-            drop(dossier);
-            dossier = Dossier::load(&tree)?;
+        if self.end_interrupted((&tree, &officer_lock), &inventory, &mut counts)? {
+            drop(inventory);
+            inventory = Inventory::load(&tree)?;
         }
         let bar = Bar::new();
-        let items = officer::examine(&tree, &dossier, &request, &bar);
+        let items = officer::examine(&tree, &inventory, &request, &bar);
         let applied = if self.dry_run {
             Applied { plan: downgrade::plan(&items, &request), items, faults: Vec::new() }
         } else {
-            officer::apply((&tree, &turn), &dossier, items, &request, output::officer(), &bar)?
+            officer::apply((&tree, &officer_lock), &inventory, items, &request, output::officer(), &bar)?
         };
         drop(bar);
 
-        let decisions = Decisions::new(&tree, &dossier, &applied, &request);
+        let decisions = Decisions::new(&tree, &inventory, &applied, &request);
         if let Some(document) = document {
             report::write(document, &decisions, self.dry_run)?;
         }
@@ -110,18 +111,23 @@ impl Arguments {
     }
 
     /// Ends the run or the undo that the last `odef` left, and says whether there was one.
-    fn end_interrupted(&self, officer: (&Tree, &Turn), dossier: &Dossier, counts: &mut Counts) -> Result<bool> {
-        let Some(run) = dossier.runs.last().filter(|run| run.phase != Phase::Applied) else { return Ok(false) };
+    fn end_interrupted(
+        &self,
+        officer: (&Tree, &OfficerLock),
+        inventory: &Inventory,
+        counts: &mut Counts,
+    ) -> Result<bool> {
+        let Some(run) = inventory.runs.last().filter(|run| run.phase != Phase::Applied) else { return Ok(false) };
         if self.dry_run {
             output::remark("odef", "the last run was interrupted, and a real run would finish it first");
             return Ok(false);
         }
         output::remark("odef", "the last run was interrupted: finishing it first");
         if run.phase == Phase::Undoing {
-            undo::quietly(officer, dossier, run)?;
+            undo::quietly(officer, inventory, run)?;
         } else {
-            let applied = officer::finish(officer, dossier, run, &Bar::new())?;
-            Decisions::new(officer.0, dossier, &applied, &run.request).print(self.json, false, counts)?;
+            let applied = officer::finish(officer, inventory, run, &Bar::new())?;
+            Decisions::new(officer.0, inventory, &applied, &run.request).print(self.json, false, counts)?;
         }
         Ok(true)
     }
@@ -149,8 +155,8 @@ fn tree_of(journal: &Path) -> Result<Tree> {
     Ok(tree)
 }
 
-fn only_owner(dossier: &Dossier) -> Result<u32> {
-    let entries = dossier.survey.entries.iter().filter(|entry| !entry.is_dotfile);
+fn only_owner(inventory: &Inventory) -> Result<u32> {
+    let entries = inventory.survey.entries.iter().filter(|entry| !entry.is_dotfile);
     let owners: BTreeSet<_> = entries.filter_map(|entry| entry.seen.owner()).collect();
     if owners.len() > 1 {
         let names: Vec<_> = owners.into_iter().map(|uid| output::user_name(uid).to_string()).collect();

@@ -2,7 +2,7 @@
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
-use crate::tree::officer::Progress;
+use crate::officer::Progress;
 
 /// Fewer objects than this are done before a bar could be read.
 const LONG: usize = 2000;

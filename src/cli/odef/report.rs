@@ -7,10 +7,10 @@ use anyhow::{Context, Result};
 
 use super::decision::{self, Counts, Decision, Decisions};
 use super::drawing;
-use crate::cli::officer::telling::{self, shortened};
+use crate::cli::officer::format::{self, shortened};
 use crate::cli::output;
+use crate::officer::Document;
 use crate::text::Text;
-use crate::tree::officer::Document;
 
 const HEAD: &str = include_str!("report-head.html");
 const FILTER: &str = include_str!("report-filter.html");
@@ -53,7 +53,7 @@ fn page(out: &mut impl Write, decisions: &Decisions<'_>, is_dry_run: bool) -> io
     )?;
     let state = if is_dry_run { "<b>Dry run: nothing has changed.</b>" } else { "Applied." };
     let proof = if request.proof_only { " Proof only." } else { "" };
-    let (officer, now) = (Html(output::officer()), telling::time(jiff::Timestamp::now().as_millisecond()));
+    let (officer, now) = (Html(output::officer()), format::time(jiff::Timestamp::now().as_millisecond()));
     writeln!(
         out,
         "<p class=about>{state}{proof} Tree <code>{}</code>, officer {officer}, {now}.</p>",
@@ -89,7 +89,7 @@ fn review(out: &mut impl Write, decisions: &Decisions<'_>, first: &[Decision<'_>
         "<p class=about>A sealed file may hold secrets that its owner retyped. A derived one was written by programs that could have hidden more in it, and their command lines are trusted.</p>"
     )?;
     writeln!(out, "<div class=first><table><thead><tr><th class=name>File<th class=word>Concern<th>Commands<tbody>")?;
-    let graph = decisions.dossier.graph();
+    let graph = decisions.inventory.graph();
     for Decision { path, sealed, object, .. } in first {
         write!(
             out,
@@ -120,13 +120,13 @@ fn row(out: &mut impl Write, decisions: &Decisions<'_>, decision: &Decision<'_>)
         Some(_) => (if *sealed { "sealed" } else { "lowered" }, format!("{from} → {label}")),
         None => ("stays", from.to_string()),
     };
-    let isl = telling::or_else(file.map(|file| &file.isl), "");
-    let evidence = file.map_or("", |file| telling::evidence(file.evidence));
+    let isl = format::or_else(file.map(|file| &file.isl), "");
+    let evidence = file.map_or("", |file| format::evidence(file.evidence));
     let why =
         ground.map(|ground| format!("according to {}", decision::ground(ground))).or(why.clone()).unwrap_or_default();
     write!(out, "<tr data-outcome={outcome}><td>{}<td>{labels}<td>{isl}<td>{evidence}", Html(path))?;
     write!(out, "<td><span class={outcome}>{outcome}</span><td>")?;
-    match object.filter(|&object| decisions.dossier.assessment.file(object).is_ok()) {
+    match object.filter(|&object| decisions.inventory.assessment.file(object).is_ok()) {
         Some(object) => {
             write!(out, "<details><summary>{}</summary>", Html(why))?;
             drawing::lineage(out, decisions, object)?;

@@ -6,11 +6,11 @@ use std::io::Write;
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::telling::{self, or_else};
+use super::format::{self, or_else};
 use crate::cli::output;
+use crate::officer::Inventory;
 use crate::provenance::{Overview, Vertex};
 use crate::tree::Tree;
-use crate::tree::officer::Dossier;
 
 #[derive(clap::Args)]
 #[command(
@@ -30,16 +30,16 @@ enum Format {
 
 struct Export<'a> {
     tree: &'a Tree,
-    dossier: &'a Dossier,
+    inventory: &'a Inventory,
     overview: Overview,
 }
 
 impl Arguments {
     pub fn run(self) -> Result<()> {
         let tree = output::current_tree()?;
-        let dossier = Dossier::load(&tree)?;
+        let inventory = Inventory::load(&tree)?;
         let (export, mut out) =
-            (Export { tree: &tree, dossier: &dossier, overview: dossier.graph().overview() }, output::data());
+            (Export { tree: &tree, inventory: &inventory, overview: inventory.graph().overview() }, output::data());
         match self.format {
             Format::ProvJson => export.prov(&mut out)?,
             Format::Dot => export.dot(&mut out)?,
@@ -50,9 +50,9 @@ impl Arguments {
 
 impl Export<'_> {
     fn title(&self, vertex: Vertex) -> String {
-        match (vertex, self.dossier.graph().behind(vertex)) {
-            (_, Some((object, _))) => self.dossier.name(self.tree, object).to_string(),
-            (Vertex::Command(command), _) => self.dossier.graph()[command].line.to_string(),
+        match (vertex, self.inventory.graph().behind(vertex)) {
+            (_, Some((object, _))) => self.inventory.name(self.tree, object).to_string(),
+            (Vertex::Command(command), _) => self.inventory.graph()[command].line.to_string(),
             (Vertex::Network, _) => "the network".into(),
             _ => "a channel".into(),
         }
@@ -63,7 +63,7 @@ impl Export<'_> {
     }
 
     fn prov(&self, out: &mut impl Write) -> Result<()> {
-        let (graph, id) = (self.dossier.graph(), |index: usize| format!("mls:n{index}"));
+        let (graph, id) = (self.inventory.graph(), |index: usize| format!("mls:n{index}"));
         let vertices = || self.overview.vertices.iter().copied().enumerate();
         let commands = || {
             vertices().filter_map(|(index, vertex)| match vertex {
@@ -88,7 +88,7 @@ impl Export<'_> {
             vertices().filter(|&(index, _)| !self.is_command(index)).map(|(index, vertex)| {
                 let mut entity = json!({"prov:label": self.title(vertex)});
                 if let Some((object, evidence)) = graph.behind(vertex) {
-                    self.dossier.label(object).inspect(|label| entity["mls:label"] = json!(label));
+                    self.inventory.label(object).inspect(|label| entity["mls:label"] = json!(label));
                     evidence.inspect(|evidence| entity["mls:evidence"] = json!(evidence));
                 }
                 (id(index), entity)
@@ -124,14 +124,13 @@ impl Export<'_> {
 
     fn dot(&self, out: &mut impl Write) -> Result<()> {
         // Graphviz reads backslash sequences and entities in a label.
-        let quoted = |text: String| {
-            telling::shortened(text, 80).replace('\\', "\\\\").replace('"', "\\\"").replace('&', "&amp;")
-        };
+        let quoted =
+            |text: String| format::shortened(text, 80).replace('\\', "\\\\").replace('"', "\\\"").replace('&', "&amp;");
         writeln!(out, "digraph provenance {{\n  rankdir=LR;")?;
         for (index, &vertex) in self.overview.vertices.iter().enumerate() {
-            let (shape, note) = match (vertex, self.dossier.graph().behind(vertex)) {
+            let (shape, note) = match (vertex, self.inventory.graph().behind(vertex)) {
                 (_, Some((object, _))) => {
-                    ("note", format!("\\nat {}", quoted(or_else(self.dossier.label(object), "?"))))
+                    ("note", format!("\\nat {}", quoted(or_else(self.inventory.label(object), "?"))))
                 }
                 (Vertex::Command(_), _) => ("box", String::new()),
                 _ => ("ellipse", String::new()),

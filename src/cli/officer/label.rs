@@ -6,11 +6,11 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use clap::ValueHint;
 
-use super::telling::{self, or_else};
+use super::format::{self, or_else};
 use crate::cli::output;
+use crate::officer::{self, Inventory, Relabelling};
 use crate::policy::Sharing;
 use crate::text::Text;
-use crate::tree::officer::{self, Dossier, Relabelling};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -53,28 +53,29 @@ fn reason(typed: &str) -> Result<Text> {
 impl Arguments {
     pub fn run(self) -> Result<()> {
         let (tree, objects) = super::locate(&self.paths)?;
-        let (label, turn) = (tree.policy.label(&self.label)?, tree.officers_turn()?);
+        let (label, officer_lock) = (tree.policy.label(&self.label)?, tree.lock_for_officer()?);
         let sharing = self.shared.then_some(Sharing::Shared).or(self.strict.then_some(Sharing::Strict));
-        let relabelling = Relabelling { tree: &tree, _turn: &turn, officer: output::officer(), reason: self.reason };
+        let relabelling =
+            Relabelling { tree: &tree, _officer_lock: &officer_lock, officer: output::officer(), reason: self.reason };
         let (survey, changes) = relabelling.named(objects, &label, sharing, self.recursive)?;
         // Read first, so that a damaged journal stops the command before it has changed anything.
-        let dossier = self.with_derived.then(|| Dossier::load(&tree)).transpose()?;
+        let inventory = self.with_derived.then(|| Inventory::load(&tree)).transpose()?;
         relabelling.make(&survey, &changes)?;
-        let Some(dossier) = dossier else { return Ok(()) };
+        let Some(inventory) = inventory else { return Ok(()) };
 
-        let object_of = |index: usize| dossier.object_for(&survey.entries[index].seen, || survey.name(&tree, index));
+        let object_of = |index: usize| inventory.object_for(&survey.entries[index].seen, || survey.name(&tree, index));
         let named: Vec<_> = changes.iter().filter_map(|change| object_of(change.index)).collect();
-        let (raises, spilled) = relabelling.derived(&dossier, &named, &label);
-        let because = Text::new(format!("made from {}", telling::shortened(Text::of(&self.paths[0]), 200)));
+        let (raises, spilled) = relabelling.derived(&inventory, &named, &label);
+        let because = Text::new(format!("made from {}", format::shortened(Text::of(&self.paths[0]), 200)));
         let reason = relabelling.reason.clone().or(Some(because));
-        Relabelling { reason, ..relabelling }.make(&dossier.survey, &raises)?;
+        Relabelling { reason, ..relabelling }.make(&inventory.survey, &raises)?;
 
         let mut out = output::stdout();
         for raise in &raises {
-            let from = or_else(dossier.survey.entries[raise.index].seen.label.as_ref(), "no label");
-            writeln!(out, "{} is raised from {from} to {}", dossier.survey.name(&tree, raise.index), raise.to)?;
+            let from = or_else(inventory.survey.entries[raise.index].seen.label.as_ref(), "no label");
+            writeln!(out, "{} is raised from {from} to {}", inventory.survey.name(&tree, raise.index), raise.to)?;
         }
-        telling::readers(&mut out, (&tree, &dossier), &spilled, None)?;
+        format::readers(&mut out, (&tree, &inventory), &spilled, None)?;
         Ok(out.flush()?)
     }
 }
@@ -93,6 +94,6 @@ pub struct Release {
 impl Release {
     pub fn run(self) -> Result<()> {
         let (tree, objects) = super::locate(&self.paths)?;
-        officer::release((&tree, &tree.officers_turn()?), objects, &output::officer(), &self.reason)
+        officer::release((&tree, &tree.lock_for_officer()?), objects, &output::officer(), &self.reason)
     }
 }

@@ -5,13 +5,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
+use super::format::{self, or_else};
 use super::show::{self, Shown};
-use super::telling::{self, or_else};
 use crate::cli::{output, why};
+use crate::officer::{self, Cursor, Inventory, Located, Odi, Survey};
 use crate::policy::Sharing;
 use crate::provenance::Kind;
 use crate::text::Text;
-use crate::tree::officer::{self, Cursor, Dossier, Located, Odi, Survey};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  mls ls\n  mls ls -R --json project | jq -r 'select(.private) | .path'")]
@@ -33,7 +33,7 @@ impl Arguments {
         let print = |path: &Path, odi: &Odi| {
             let path = Text::of(path.strip_prefix(".").unwrap_or(path));
             if self.json {
-                return telling::json_line(&mut out, &Shown { path, odi });
+                return format::json_line(&mut out, &Shown { path, odi });
             }
             if std::mem::take(&mut is_first) {
                 row(&mut out, ["LABEL", "2ISL", "DR", "EVIDENCE", "KEPT", "NAME"])?;
@@ -42,7 +42,7 @@ impl Arguments {
             let what = match (odi.kind, odi.sharing) {
                 (Kind::Directory, Some(Sharing::Shared)) => "(shared)",
                 (Kind::Directory, _) => "(strict)",
-                _ => odi.evidence.map_or("-", telling::evidence),
+                _ => odi.evidence.map_or("-", format::evidence),
             };
             let kept = if odi.sealed {
                 "sealed"
@@ -114,7 +114,7 @@ fn row(out: &mut impl Write, [label, isl, dr, evidence, kept, name]: [&str; 6]) 
 
 pub fn odi() -> Result<()> {
     let tree = output::current_tree()?;
-    let (Dossier { survey, assessment, .. }, mut cursor) = (Dossier::load(&tree)?, Cursor::new(&tree));
+    let (Inventory { survey, assessment, .. }, mut cursor) = (Inventory::load(&tree)?, Cursor::new(&tree));
     let mut out = output::data();
     for (index, entry) in survey.entries.iter().enumerate().filter(|(_, entry)| !entry.is_dotfile) {
         let Some(owner) = entry.seen.owner() else { continue };
@@ -134,7 +134,7 @@ pub fn sealed() -> Result<()> {
     let tree = output::current_tree()?;
     let (survey, mut out) = (Survey::whole(&tree)?, output::data());
     for (index, entry) in survey.entries.iter().enumerate() {
-        let Some(seal) = &entry.seen.marks.seal else { continue };
+        let Some(seal) = &entry.seen.xattrs.seal else { continue };
         // A file in a home is named by its real path, which is what `mls release` takes.
         let (path, label) =
             (Text::of(survey.path(index).strip_prefix(&tree.path)?), or_else(entry.seen.label.as_ref(), "?"));

@@ -8,7 +8,7 @@ use jiff::tz::TimeZone;
 use jiff::{Span, Timestamp, civil};
 use rustc_hash::FxHashMap;
 
-use super::telling::{self, or_else};
+use super::format::{self, or_else};
 use crate::cli::output;
 use crate::journal::replay;
 use crate::policy::Sharing;
@@ -83,7 +83,7 @@ impl Arguments {
                         .as_ref()
                         .is_none_or(|wanted| paths.iter().any(|path| path.as_path().starts_with(wanted.as_path())));
             if is_shown && written.is_ok() {
-                written = writeln!(out, "{} {:.8} {name} {role} {text}", telling::time(time), by.to_string());
+                written = writeln!(out, "{} {:.8} {name} {role} {text}", format::time(time), by.to_string());
             }
         });
         written.and_then(|()| out.flush())?;

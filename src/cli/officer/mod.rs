@@ -1,11 +1,11 @@
 //! The subcommands of `mls` that set labels and read the journal.
 
 mod export;
+pub mod format;
 mod label;
 mod list;
 mod log;
 mod show;
-pub mod telling;
 mod trace;
 
 use std::path::{Path, PathBuf};
@@ -13,9 +13,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 
 use super::{output, why};
+use crate::officer::Located;
 use crate::text::Text;
 use crate::tree::Tree;
-use crate::tree::officer::Located;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -6,15 +6,15 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use serde::Serialize;
 
-use super::telling::{self, or_else};
+use super::format::{self, or_else};
 use crate::cli::output::{self, STRONG};
 use crate::cli::why;
 use crate::label::Label;
+use crate::officer::{self, Inventory, Odi, Status};
 use crate::policy::Sharing;
 use crate::provenance::{Assessment, Kind};
 use crate::text::Text;
 use crate::tree::Tree;
-use crate::tree::officer::{self, Dossier, Odi, Status};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  mls show notes.txt\n  mls show --json * | jq 'select(.sealed)'")]
@@ -36,13 +36,13 @@ pub struct Shown<'a> {
 
 /// What the journal says, if it is needed. Labels can be shown without it, so damage is no error here.
 pub fn assessment(tree: &Tree, is_needed: bool) -> Assessment {
-    let loaded = is_needed.then(|| Dossier::load(tree)).and_then(|dossier| {
+    let loaded = is_needed.then(|| Inventory::load(tree)).and_then(|inventory| {
         let warn = |error: &anyhow::Error| {
             output::remark("mls", format_args!("each file counts as Public at its label: {error:#}"))
         };
-        dossier.inspect_err(warn).ok()
+        inventory.inspect_err(warn).ok()
     });
-    loaded.map(|dossier| dossier.assessment).unwrap_or_default()
+    loaded.map(|inventory| inventory.assessment).unwrap_or_default()
 }
 
 impl Arguments {
@@ -60,7 +60,7 @@ impl Arguments {
         let mut out = output::stdout();
         for (path, odi) in self.paths.iter().zip(&odis) {
             if self.json {
-                telling::json_line(&mut output::data(), &Shown { path: Text::of(path), odi })?;
+                format::json_line(&mut output::data(), &Shown { path: Text::of(path), odi })?;
             } else {
                 tell(&mut out, path, odi, describe)?;
             }
@@ -78,8 +78,8 @@ fn tell(out: &mut impl Write, path: &Path, odi: &Odi, describe: impl Fn(&Label) 
     match odi.kind {
         Kind::File => {
             row("2ISL", &described(&odi.isl, "not known here"))?;
-            let without = odi.doubt.map_or("no session made it", telling::doubt);
-            row("evidence", &or_else(odi.evidence.map(telling::evidence), &format!("none: {without}")))?;
+            let without = odi.doubt.map_or("no session made it", format::doubt);
+            row("evidence", &or_else(odi.evidence.map(format::evidence), &format!("none: {without}")))?;
         }
         Kind::Link => row("DR", &described(&odi.dr, "none: it leads to nothing that can be reached"))?,
         Kind::Directory => row("sharing", if odi.sharing == Some(Sharing::Shared) { "shared" } else { "strict" })?,

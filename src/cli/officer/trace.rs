@@ -6,13 +6,13 @@ use std::path::PathBuf;
 use anyhow::Result;
 use serde::Serialize;
 
-use super::telling::{self, or_else};
+use super::format::{self, or_else};
 use crate::cli::output::{self, STRONG};
 use crate::label::Label;
+use crate::officer::{Inventory, Located};
 use crate::provenance::{Hop, ObjectId};
 use crate::text::Text;
 use crate::tree::Tree;
-use crate::tree::officer::{Dossier, Located};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -48,10 +48,10 @@ struct Line<'a> {
 impl Arguments {
     pub fn run(self) -> Result<()> {
         let tree = super::tree_for(&self.path)?;
-        let dossier = Dossier::load(&tree)?;
-        let graph = dossier.graph();
+        let inventory = Inventory::load(&tree)?;
+        let graph = inventory.graph();
         let object = match Located::typed(&tree, &self.path) {
-            Ok(located) => match dossier.object_for(&located.found.seen, || tree.name_of(&located.path)) {
+            Ok(located) => match inventory.object_for(&located.found.seen, || tree.name_of(&located.path)) {
                 Some(object) => object,
                 None => return self.untouched(tree.name_of(&located.path), located.found.seen.label.as_ref()),
             },
@@ -59,15 +59,15 @@ impl Arguments {
         };
         let hops = if self.forward { graph.products(&[object]) } else { graph.sources(object, usize::MAX).0 };
         if !self.json {
-            return draw(&tree, &dossier, &hops);
+            return draw(&tree, &inventory, &hops);
         }
         let mut out = output::data();
         for Hop { object, parent, commands, .. } in &hops {
-            let parent = parent.map(|parent| dossier.name(&tree, hops[parent].object));
+            let parent = parent.map(|parent| inventory.name(&tree, hops[parent].object));
             let commands = commands.iter().map(|&command| &graph[command].line).collect();
-            telling::json_line(
+            format::json_line(
                 &mut out,
-                &Line { path: dossier.name(&tree, *object), label: dossier.label(*object), parent, commands },
+                &Line { path: inventory.name(&tree, *object), label: inventory.label(*object), parent, commands },
             )?;
         }
         Ok(out.flush()?)
@@ -76,7 +76,7 @@ impl Arguments {
     fn untouched(&self, path: Text, label: Option<&Label>) -> Result<()> {
         let mut out = output::data();
         if self.json {
-            telling::json_line(&mut out, &Line { path, label, parent: None, commands: Vec::new() })?;
+            format::json_line(&mut out, &Line { path, label, parent: None, commands: Vec::new() })?;
         } else {
             writeln!(out, "{path} ({}): no session has read or written it", or_else(label, "no label"))?;
         }
@@ -84,7 +84,7 @@ impl Arguments {
     }
 }
 
-fn draw(tree: &Tree, dossier: &Dossier, hops: &[Hop]) -> Result<()> {
+fn draw(tree: &Tree, inventory: &Inventory, hops: &[Hop]) -> Result<()> {
     let mut children = vec![Vec::new(); hops.len()];
     for (index, hop) in hops.iter().enumerate() {
         hop.parent.inspect(|&parent| children[parent].push(index));
@@ -92,10 +92,16 @@ fn draw(tree: &Tree, dossier: &Dossier, hops: &[Hop]) -> Result<()> {
     let (mut out, mut waiting) = (output::stdout(), vec![(0, String::new(), "", "")]);
     while let Some((index, indent, branch, below)) = waiting.pop() {
         let hop = &hops[index];
-        write!(out, "{indent}{branch}{STRONG}{}{STRONG:#} ({})", dossier.name(tree, hop.object), about(dossier, hop))?;
+        write!(
+            out,
+            "{indent}{branch}{STRONG}{}{STRONG:#} ({})",
+            inventory.name(tree, hop.object),
+            about(inventory, hop)
+        )?;
         let commands =
-            if index == 0 && hops.len() == 1 { dossier.graph().writers(hop.object) } else { hop.commands.clone() };
-        let commands: Vec<_> = commands.into_iter().map(|command| telling::command(dossier.graph(), command)).collect();
+            if index == 0 && hops.len() == 1 { inventory.graph().writers(hop.object) } else { hop.commands.clone() };
+        let commands: Vec<_> =
+            commands.into_iter().map(|command| format::command(inventory.graph(), command)).collect();
         writeln!(out, "{}{}", if commands.is_empty() { "" } else { " by " }, commands.join(", "))?;
         let indent = if indent.chars().count() < 3 * DEEPEST { indent + below } else { indent };
         for (place, &child) in children[index].iter().rev().enumerate() {
@@ -106,12 +112,12 @@ fn draw(tree: &Tree, dossier: &Dossier, hops: &[Hop]) -> Result<()> {
     Ok(out.flush()?)
 }
 
-fn about(dossier: &Dossier, &Hop { object, is_current, .. }: &Hop) -> String {
-    let mut facts = vec![or_else(dossier.label(object), "no label")];
-    if let Ok((holding, _)) = dossier.assessment.file(object) {
-        facts.push(format!("2ISL {}, {}", holding.isl, telling::evidence(holding.evidence)));
+fn about(inventory: &Inventory, &Hop { object, is_current, .. }: &Hop) -> String {
+    let mut facts = vec![or_else(inventory.label(object), "no label")];
+    if let Ok((holding, _)) = inventory.assessment.file(object) {
+        facts.push(format!("2ISL {}, {}", holding.isl, format::evidence(holding.evidence)));
     }
-    if is_gone(dossier, object) {
+    if is_gone(inventory, object) {
         facts.push("gone".into());
     } else if !is_current {
         facts.push("overwritten since".into());
@@ -120,7 +126,7 @@ fn about(dossier: &Dossier, &Hop { object, is_current, .. }: &Hop) -> String {
 }
 
 /// What lies outside the tree is not surveyed, but a session's temporary files end with it.
-fn is_gone(dossier: &Dossier, object: ObjectId) -> bool {
-    let known = &dossier.graph()[object];
-    dossier.entry_of(object).is_none() && (known.has_id || known.path.as_path().is_relative())
+fn is_gone(inventory: &Inventory, object: ObjectId) -> bool {
+    let known = &inventory.graph()[object];
+    inventory.entry_of(object).is_none() && (known.has_id || known.path.as_path().is_relative())
 }

@@ -11,11 +11,11 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use rustix::fs::OFlags;
 
-use crate::sys::privilege::overriding;
-use crate::sys::stat::{Identity, Stat, Time};
+use crate::sys::privilege::with_dac_override;
+use crate::sys::stat::{FileId, Stat, Time};
 use crate::sys::{self, Errno};
 use crate::tree::STATE;
-use crate::tree::marks::{Marks, Spot, Store};
+use crate::tree::xattrs::{Location, XattrStore, Xattrs};
 
 /// How many directories stay open. When there are more, all are let go.
 const CAPACITY: usize = 4096;
@@ -42,7 +42,7 @@ struct Known {
 
 #[derive(Clone)]
 pub struct Facts {
-    pub marks: sys::Result<Marks>,
+    pub xattrs: sys::Result<Xattrs>,
     /// Whether it has a `.mls`.
     pub is_tree: bool,
 }
@@ -71,16 +71,16 @@ impl Directory {
     }
 
     /// `stat` is of this directory, and was taken just now. `store` is none where there are no marks.
-    pub fn facts(&self, stat: &Stat, store: Option<&Store>) -> Facts {
-        if let Some(known) = self.known.lock().as_ref().filter(|known| known.changed == stat.changed()) {
+    pub fn facts(&self, stat: &Stat, store: Option<&XattrStore>) -> Facts {
+        if let Some(known) = self.known.lock().as_ref().filter(|known| known.changed == stat.ctime()) {
             return known.facts.clone();
         }
-        let can_keep = stat.has_settled() && self.keeps_time_of(stat);
+        let can_keep = stat.has_stable_ctime() && self.keeps_time_of(stat);
         let reader = || self.reader.get_or_init(|| sys::file::reopen(&self.fd, OFlags::RDONLY).ok()).as_ref();
         let facts = match store {
-            None => Facts { marks: Ok(Marks::default()), is_tree: false },
+            None => Facts { xattrs: Ok(Xattrs::default()), is_tree: false },
             Some(store) => Facts {
-                marks: store.read(Spot {
+                xattrs: store.read(Location {
                     fd: (!can_keep).then(reader).flatten().unwrap_or(&self.fd).as_fd(),
                     stat,
                     entry: None,
@@ -89,24 +89,24 @@ impl Directory {
                 is_tree: !matches!(Stat::entry(self.as_fd(), STATE.as_bytes()), Err(Errno::NOENT | Errno::ACCESS)),
             },
         };
-        let known = || Known { changed: stat.changed(), facts: facts.clone(), neighbours: FxHashMap::default() };
-        *self.known.lock() = (can_keep && facts.marks.is_ok()).then(known);
+        let known = || Known { changed: stat.ctime(), facts: facts.clone(), neighbours: FxHashMap::default() };
+        *self.known.lock() = (can_keep && facts.xattrs.is_ok()).then(known);
         facts
     }
 
     /// Whether any change since `stat` was taken is sure to show in its change time.
     pub fn is_known_as(&self, stat: &Stat) -> bool {
-        self.known.lock().as_ref().is_some_and(|known| known.changed == stat.changed())
+        self.known.lock().as_ref().is_some_and(|known| known.changed == stat.ctime())
     }
 
     /// The directory that `name` led to, when this one was as `stat` says.
     pub fn neighbour(&self, stat: &Stat, name: &[u8]) -> Option<Arc<Directory>> {
-        self.known.lock().as_ref().filter(|known| known.changed == stat.changed())?.neighbours.get(name)?.upgrade()
+        self.known.lock().as_ref().filter(|known| known.changed == stat.ctime())?.neighbours.get(name)?.upgrade()
     }
 
     /// `stat` is of this directory, and was taken before `name` was looked up.
     pub fn remember(&self, stat: &Stat, name: &[u8], neighbour: &Arc<Directory>) {
-        if let Some(known) = self.known.lock().as_mut().filter(|known| known.changed == stat.changed()) {
+        if let Some(known) = self.known.lock().as_mut().filter(|known| known.changed == stat.ctime()) {
             if known.neighbours.len() >= CAPACITY {
                 known.neighbours.clear();
             }
@@ -119,7 +119,7 @@ impl Directory {
 pub struct Directories {
     /// The session's `/`, which is never let go.
     pub root: Arc<Directory>,
-    open: Mutex<FxHashMap<(u64, Identity), Arc<Directory>>>,
+    open: Mutex<FxHashMap<(u64, FileId), Arc<Directory>>>,
 }
 
 impl Directories {
@@ -127,13 +127,13 @@ impl Directories {
         let stat = Stat::of(&root)?;
         let root = Directory::new(root, &stat)?;
         Ok(Directories {
-            open: Mutex::new([((stat.mount(), stat.identity()), root.clone())].into_iter().collect()),
+            open: Mutex::new([((stat.mount(), stat.file_id()), root.clone())].into_iter().collect()),
             root,
         })
     }
 
     pub fn get(&self, stat: &Stat) -> Option<Arc<Directory>> {
-        self.open.lock().get(&(stat.mount(), stat.identity())).cloned()
+        self.open.lock().get(&(stat.mount(), stat.file_id())).cloned()
     }
 
     /// `handle` is `O_PATH`, so that keeping it holds no lock and no offset of a program's.
@@ -146,7 +146,7 @@ impl Directories {
         if all.len() >= CAPACITY.min(sys::descriptor_limit() / 6) {
             all.retain(|_, directory| Arc::ptr_eq(directory, &self.root));
         }
-        all.insert((stat.mount(), stat.identity()), directory.clone());
+        all.insert((stat.mount(), stat.file_id()), directory.clone());
         Ok(directory)
     }
 
@@ -173,7 +173,7 @@ impl Directories {
         if let Ok(Some(parent)) = self.already_open(directory, stat, b"..") {
             return Ok(parent);
         }
-        let handle = overriding(|| sys::file::handle(directory, b".."))?;
+        let handle = with_dac_override(|| sys::file::open_path(directory, b".."))?;
         let parent_stat = Stat::of(&handle)?;
         let parent = self.adopt(handle, &parent_stat)?;
         directory.remember(stat, b"..", &parent);
@@ -182,6 +182,6 @@ impl Directories {
 
     /// Lets go of a directory that was removed: watchers hear of that only when nobody holds it.
     pub fn forget(&self, stat: &Stat) {
-        self.open.lock().remove(&(stat.mount(), stat.identity()));
+        self.open.lock().remove(&(stat.mount(), stat.file_id()));
     }
 }

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use super::directory::Directory;
 use crate::label::Label;
 use crate::policy::{Rule, Sharing, Subject};
-use crate::supervisor::failure::{Checked, Failure};
+use crate::supervisor::task::failure::{Checked, Failure};
 use crate::sys::stat::Stat;
 use crate::sys::{self, file};
-use crate::tree::marks::{Marks, Spot};
+use crate::tree::xattrs::{Location, Xattrs};
 
 /// The part of the session's world that an object is in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,12 +28,12 @@ pub enum Zone {
     Anonymous,
     System,
     /// An open file that we cannot find a directory for. Its descriptor works, and grants nothing more.
-    Stray,
+    Unlocated,
 }
 
 impl Zone {
     /// Whether objects here outlive the session, and so carry their marks on disk.
-    pub fn lasts(self) -> bool {
+    pub fn is_persistent(self) -> bool {
         matches!(self, Zone::Tree | Zone::Home)
     }
 
@@ -45,7 +45,7 @@ impl Zone {
 
 /// What an object's own marks and its directories make of it.
 #[derive(Clone, Debug)]
-pub struct Standing {
+pub struct EffectiveLabel {
     pub zone: Zone,
     /// None for the unlabelled system.
     pub label: Option<Label>,
@@ -56,29 +56,29 @@ pub struct Standing {
     pub is_other_tree: bool,
 }
 
-impl Standing {
-    pub fn new(zone: Zone, label: Option<Label>) -> Standing {
-        Standing { zone, label, sharing: Sharing::Shared, closed: None, is_other_tree: false }
+impl EffectiveLabel {
+    pub fn new(zone: Zone, label: Option<Label>) -> EffectiveLabel {
+        EffectiveLabel { zone, label, sharing: Sharing::Shared, closed: None, is_other_tree: false }
     }
 
-    pub fn closed(rule: Rule) -> Standing {
-        Standing { closed: Some(rule), ..Standing::new(Zone::System, None) }
+    pub fn closed(rule: Rule) -> EffectiveLabel {
+        EffectiveLabel { closed: Some(rule), ..EffectiveLabel::new(Zone::System, None) }
     }
 
     /// The standing of an object with these marks, in a directory that stands as `self`.
-    pub fn of_entry(&self, marks: &sys::Result<Marks>) -> Standing {
-        let mut standing = Standing { is_other_tree: false, ..self.clone() };
+    pub fn of_entry(&self, xattrs: &sys::Result<Xattrs>) -> EffectiveLabel {
+        let mut effective = EffectiveLabel { is_other_tree: false, ..self.clone() };
         if self.is_other_tree {
-            standing.closed = Some(Rule::OtherTree);
+            effective.closed = Some(Rule::OtherTree);
         }
-        match marks {
-            Ok(marks) => {
-                standing.label = marks.label.clone().or(standing.label);
-                standing.sharing = marks.sharing.unwrap_or(standing.sharing);
+        match xattrs {
+            Ok(xattrs) => {
+                effective.label = xattrs.label.clone().or(effective.label);
+                effective.sharing = xattrs.sharing.unwrap_or(effective.sharing);
             }
-            Err(_) => standing.closed = standing.closed.or(Some(Rule::BrokenLabel)),
+            Err(_) => effective.closed = effective.closed.or(Some(Rule::BrokenLabel)),
         }
-        standing
+        effective
     }
 
     pub fn readable_by(&self, subject: &Subject) -> Result<(), Rule> {
@@ -95,7 +95,7 @@ impl Standing {
     /// The label that decides about changes. Outside the tree and the session's own world, none does.
     fn label_for_change(&self, subject: &Subject) -> Result<&Label, Rule> {
         self.enterable_by(subject)?;
-        self.label.as_ref().filter(|_| self.zone.lasts() || self.zone.is_private()).ok_or(Rule::System)
+        self.label.as_ref().filter(|_| self.zone.is_persistent() || self.zone.is_private()).ok_or(Rule::System)
     }
 
     pub fn writable_by(&self, subject: &Subject) -> Result<(), Rule> {
@@ -123,8 +123,8 @@ pub type Entry = (Arc<Directory>, Box<[u8]>);
 pub struct Object {
     pub handle: Handle,
     pub stat: Stat,
-    pub marks: Marks,
-    pub standing: Standing,
+    pub xattrs: Xattrs,
+    pub effective: EffectiveLabel,
     /// A directory has none.
     pub entry: Option<Entry>,
     /// Whether any change since its marks were read is sure to show in its change time.
@@ -166,7 +166,7 @@ impl AsFd for Writable<'_> {
 
 impl Object {
     pub fn zone(&self) -> Zone {
-        self.standing.zone
+        self.effective.zone
     }
 
     pub(super) fn directory(&self) -> sys::Result<&Arc<Directory>> {
@@ -178,14 +178,14 @@ impl Object {
         if let Handle::Opened(fd) = &self.handle { Some(fd.clone()) } else { None }
     }
 
-    pub fn spot(&self) -> Spot<'_> {
+    pub fn location(&self) -> Location<'_> {
         let entry = self.entry.as_ref().map(|(directory, name)| (directory.as_fd(), &**name));
-        Spot { fd: self.as_fd(), stat: &self.stat, entry }
+        Location { fd: self.as_fd(), stat: &self.stat, entry }
     }
 
     /// Its path in the session, for the record. Nothing is decided on it.
     pub fn path(&self) -> Vec<u8> {
-        file::name_of(self).unwrap_or_else(|_| {
+        file::path_of_fd(self).unwrap_or_else(|_| {
             let name = self.entry.as_ref().map_or(&[][..], |(_, name)| name);
             ["…/".as_bytes(), name].concat()
         })
@@ -198,7 +198,7 @@ impl Object {
     }
 
     pub fn refusal(&self, rule: Rule) -> Failure {
-        Failure::refused(rule, self.path(), self.standing.label.clone())
+        Failure::refused(rule, self.path(), self.effective.label.clone())
     }
 
     fn check(&self, verdict: Result<(), Rule>) -> Checked<()> {
@@ -207,21 +207,21 @@ impl Object {
 
     /// Whether the session may see it and its metadata.
     pub fn visible(&self, subject: &Subject) -> Checked<()> {
-        self.check(self.standing.readable_by(subject))
+        self.check(self.effective.readable_by(subject))
     }
 
     /// Whether the session may have what it holds: data, entries, attributes or a link's target.
     pub fn readable(&self, subject: &Subject) -> Checked<()> {
-        self.check(self.standing.enterable_by(subject))?;
-        self.check(self.marks.seal.as_ref().map_or(Ok(()), |seal| subject.may_open_sealed(seal)))
+        self.check(self.effective.enterable_by(subject))?;
+        self.check(self.xattrs.seal.as_ref().map_or(Ok(()), |seal| subject.may_open_sealed(seal)))
     }
 
     pub fn writable(&self, subject: &Subject) -> Checked<Writable<'_>> {
         self.readable(subject)?;
-        self.check(self.standing.writable_by(subject)).map(|()| Writable(self))
+        self.check(self.effective.writable_by(subject)).map(|()| Writable(self))
     }
 
     pub fn entries_changeable(&self, subject: &Subject) -> Checked<()> {
-        self.check(self.standing.entries_changeable_by(subject))
+        self.check(self.effective.entries_changeable_by(subject))
     }
 }

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::{Object, Zone};
 use crate::policy::Rule;
-use crate::supervisor::failure::Checked;
-use crate::supervisor::tasks::{Task, Tasks};
+use crate::supervisor::task::failure::Checked;
+use crate::supervisor::task::{Task, Tasks};
 use crate::sys::Errno;
 
 /// What anyone may read of a process that is not dumpable.
@@ -29,7 +29,7 @@ impl ProcEntry {
         if object.zone() != Zone::Proc {
             return Ok(None);
         }
-        let path = crate::sys::file::name_of(object)?;
+        let path = crate::sys::file::path_of_fd(object)?;
         let names: Vec<&[u8]> = path.split(|&byte| byte == b'/').skip(2).collect();
         let Some(id) = names.first().and_then(|id| str::from_utf8(id).ok()?.parse().ok()) else { return Ok(None) };
         let name =

@@ -6,9 +6,9 @@ use std::os::fd::AsFd;
 use rustix::fs::{Mode, OFlags, ResolveFlags};
 
 use super::{Object, ProcEntry, Resolver, Zone};
-use crate::supervisor::failure::{Checked, require};
-use crate::supervisor::home::Home;
-use crate::supervisor::tasks::{Task, Tasks};
+use crate::supervisor::syscalls::home::Home;
+use crate::supervisor::task::failure::{Checked, require};
+use crate::supervisor::task::{Task, Tasks};
 use crate::sys::stat::Stat;
 use crate::sys::{self, Errno, file};
 
@@ -49,7 +49,7 @@ impl Last {
     }
 }
 
-pub enum Glimpse {
+pub enum StatResult {
     File(Stat),
     Object(Object),
 }
@@ -80,7 +80,7 @@ struct Progress {
 }
 
 fn same(one: &Stat, other: &Stat) -> bool {
-    (one.mount(), one.identity()) == (other.mount(), other.identity())
+    (one.mount(), one.file_id()) == (other.mount(), other.file_id())
 }
 
 /// Whether Unix permissions let the user search a directory.
@@ -107,12 +107,12 @@ impl Walk<'_> {
     }
 
     /// As [`Walk::find`], when of a regular file only the metadata is wanted.
-    pub fn glimpse(&self, start: impl FnOnce() -> Checked<Object>, path: &[u8], follow: bool) -> Checked<Glimpse> {
+    pub fn find_stat(&self, start: impl FnOnce() -> Checked<Object>, path: &[u8], follow: bool) -> Checked<StatResult> {
         let (mut progress, here) = self.begin(start, path)?;
         let last = self.descend(&mut progress, here, path)?;
-        match last.is_plain_name().then(|| self.resolver.glance(&last.directory, &last.name)).flatten() {
-            Some(stat) => Ok(Glimpse::File(stat?)),
-            None => self.arrive(&mut progress, last, follow)?.existing().map(Glimpse::Object),
+        match last.is_plain_name().then(|| self.resolver.stat_fast_path(&last.directory, &last.name)).flatten() {
+            Some(stat) => Ok(StatResult::File(stat?)),
+            None => self.arrive(&mut progress, last, follow)?.existing().map(StatResult::Object),
         }
     }
 
@@ -145,7 +145,7 @@ impl Walk<'_> {
             return Err(may_search(&last.directory).err().unwrap_or(Errno::ISDIR).into());
         }
         let reads = self.reads.filter(|_| progress.depth == 0 && last.is_plain_name());
-        let opened = reads.and_then(|flags| self.resolver.open_at_a_glance(&last.directory, &last.name, flags));
+        let opened = reads.and_then(|flags| self.resolver.open_fast_path(&last.directory, &last.name, flags));
         let mut object = match opened.unwrap_or_else(|| self.step(progress, &last.directory, &last.name)) {
             Err(failure) if failure.is(Errno::NOENT) => return Ok(Found::Missing(last)),
             object => object?,
@@ -238,7 +238,7 @@ impl Walk<'_> {
 
     /// A link's target as the caller would read it.
     pub fn target(&self, link: &Object) -> Checked<Vec<u8>> {
-        let target = file::target_of(link);
+        let target = file::read_link(link);
         if link.zone() != Zone::Proc || target != Err(Errno::NOENT) {
             return Ok(target?);
         }

@@ -1,0 +1,145 @@
+//! Gathers, for the planner, the facts about each object that a request concerns.
+
+use std::os::fd::AsFd;
+
+use rustc_hash::FxHashMap;
+
+use super::Progress;
+use super::found::{Found, Seen};
+use super::inventory::Inventory;
+use super::locate::Located;
+use super::odi::holding;
+use super::survey::Cursor;
+use crate::downgrade::{Facts, Item, Waypoint, Why};
+use crate::label::Label;
+use crate::provenance::{Doubt, Kind, ObjectId, Request};
+use crate::sys::Errno;
+use crate::sys::file::NoWriters;
+use crate::sys::stat::FileId;
+use crate::tree::{Tree, content};
+
+impl From<Errno> for Why {
+    fn from(error: Errno) -> Why {
+        match error {
+            Errno::STALE | Errno::NOENT => Why::Failed("it was moved or replaced while odef ran".into()),
+            error => Why::Failed(format!("it cannot be examined or relabelled: {error}")),
+        }
+    }
+}
+
+impl From<Doubt> for Why {
+    fn from(doubt: Doubt) -> Why {
+        Why::Doubt(doubt)
+    }
+}
+
+/// An item for each entry of the survey.
+pub fn examine(tree: &Tree, inventory: &Inventory, request: &Request, progress: &dyn Progress) -> Vec<Item> {
+    let is_concerned = |seen: &Seen| {
+        seen.owner() == Some(request.uid)
+            && seen.label.as_ref().is_some_and(|label| !request.clearance.dominates(label))
+    };
+    let entries = inventory.survey.entries.iter().enumerate();
+    let concerned = entries.filter(|(_, entry)| !entry.is_dotfile && is_concerned(&entry.seen));
+    examine_only(tree, inventory, concerned.map(|(index, _)| index).collect(), progress)
+}
+
+pub(super) fn examine_only(
+    tree: &Tree,
+    inventory: &Inventory,
+    indices: Vec<usize>,
+    progress: &dyn Progress,
+) -> Vec<Item> {
+    let entries = &inventory.survey.entries;
+    let mut items: Vec<_> = entries
+        .iter()
+        .map(|entry| Item { parent: entry.parent, label: entry.seen.label.clone(), facts: None })
+        .collect();
+    let mut examiner = Examiner { inventory, cursor: Cursor::new(tree), by_identity: FxHashMap::default() };
+    progress.stage("examining", indices.len());
+    for index in indices {
+        items[index].facts = Some(Box::new(examiner.facts(index).unwrap_or_else(Facts::Stuck)));
+        progress.advance();
+    }
+    items
+}
+
+/// Runs `work` on a file that no process can write meanwhile.
+pub(super) fn unwritable<T>(found: &Found, work: impl FnOnce(&NoWriters<'_>) -> Result<T, Why>) -> Result<T, Why> {
+    let reader = found.reader()?;
+    match NoWriters::prove(reader.as_fd()) {
+        Ok(proof) => work(&proof),
+        Err(Errno::AGAIN) => Err(Why::Writable),
+        Err(error) => {
+            Err(Why::Failed(format!("its file system gives no lease to show that nobody writes it: {error}")))
+        }
+    }
+}
+
+/// The label of what a directory's attributes hold.
+pub(super) fn attributes(inventory: &Inventory, directory: &Found, object: ObjectId) -> Result<Label, Why> {
+    match content::attributes_of(directory.fd.as_fd())? {
+        Some(_) => Ok(inventory.assessment.attributes(object)?),
+        None => Ok(Label::default()),
+    }
+}
+
+struct Examiner<'a> {
+    inventory: &'a Inventory,
+    cursor: Cursor<'a>,
+    /// The survey's entries. It is filled when the first link needs it.
+    by_identity: FxHashMap<FileId, usize>,
+}
+
+impl Examiner<'_> {
+    fn facts(&mut self, index: usize) -> Result<Facts, Why> {
+        let Inventory { survey, assessment, .. } = self.inventory;
+        let entry = &survey.entries[index];
+        let origin = entry.seen.xattrs.origin.ok_or(Doubt::Unrecorded)?;
+        let (object, home) = (assessment.recorded(origin)?, survey.home(index));
+        // To move a file out of a directory that was raised would be to lower it.
+        let is_shut_in = home.is_some_and(|home| {
+            let is_above =
+                |above: usize| survey.entries[above].seen.label.as_ref().is_none_or(|its| !home.label.dominates(its));
+            survey.lineage(index).any(is_above)
+        });
+        if is_shut_in || entry.seen.kind != Kind::File && assessment.was_raised(object) {
+            return Err(Why::Raised);
+        }
+        let found = self.cursor.open(survey, index)?;
+        match entry.seen.kind {
+            Kind::File => unwritable(&found, |_| {
+                let mut file = holding(assessment, &found, origin)?;
+                // One seal cannot be for two users.
+                file.is_private &= found.seen.xattrs.seal.as_ref().is_none_or(|seal| seal.owner == origin.owner);
+                Ok(Facts::File(file))
+            }),
+            Kind::Directory if entry.is_opaque => Err(Why::Failed("it is another tree, or cannot be listed".into())),
+            Kind::Directory => {
+                Ok(Facts::Directory { attributes: attributes(self.inventory, &found, object)?, moves: home.is_some() })
+            }
+            Kind::Link if found.stat.links() > 1 => Err(Why::ManyNames),
+            Kind::Link => {
+                let link = Located::at(self.cursor.tree, &survey.path(index))?;
+                if link.found.seen.file_id != found.seen.file_id {
+                    return Err(Errno::STALE.into());
+                }
+                let (target, way) = link.target(self.cursor.tree).ok_or(Why::Dangling)?;
+                let way = way.iter().map(|seen| self.waypoint(seen)).collect::<Result<_, _>>()?;
+                Ok(Facts::Link { way, target: self.waypoint(&target.seen)? })
+            }
+            Kind::Channel => Err(Why::Channel),
+        }
+    }
+
+    fn waypoint(&mut self, seen: &Seen) -> Result<Waypoint, Why> {
+        if self.by_identity.is_empty() {
+            let entries = self.inventory.survey.entries.iter().enumerate();
+            self.by_identity = entries.map(|(index, entry)| (entry.seen.file_id, index)).collect();
+        }
+        match self.by_identity.get(&seen.file_id) {
+            Some(&index) => Ok(Waypoint::Item(index)),
+            None => seen.label.clone().map(Waypoint::Outside).ok_or(Why::Dangling),
+        }
+    }
+}

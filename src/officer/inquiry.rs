@@ -1,0 +1,77 @@
+//! Asking the supervisor, from inside a session. It answers for attributes that no file system has.
+
+use std::cmp::Reverse;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::inventory::Inventory;
+use super::odi::Odi;
+use crate::label::Label;
+use crate::provenance::{Id, Node};
+use crate::sys::{self, xattr};
+use crate::text::Text;
+use crate::tree::Tree;
+
+pub const ODI_QUESTION: &[u8] = b"mls.odi";
+pub const STATUS_QUESTION: &[u8] = b"mls.status";
+
+/// A session, as one of its processes may know it.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    /// Its label with its names, since no session can read the policy.
+    pub described: String,
+    pub provenance: bool,
+    /// The label that whatever the process derives will have at least.
+    pub holds: Label,
+    /// The files that have reached it, with their labels, the highest first.
+    pub read: Vec<(Text, Label)>,
+    /// How many more there are.
+    pub omitted: usize,
+}
+
+impl Status {
+    /// The answer must fit into an attribute.
+    const MOST_READ: usize = 20;
+    const LONGEST_NAME: usize = 256;
+
+    /// What the journal says of one process of a running session at `label`.
+    pub fn of(tree: &Tree, label: &Label, session: Id, process: Node) -> Result<Status> {
+        let ledger = tree.ledger()?;
+        let state = ledger.state_of(session, process).context("the journal has no record of the process")?;
+        let inventory = Inventory::around(tree, ledger)?;
+        let (holds, objects) = inventory.assessment.taken_in(state);
+        // An officer may have raised a file since, or moved it into a directory that this session cannot list.
+        let is_dominated =
+            |index: usize| inventory.survey.entries[index].seen.label.as_ref().is_some_and(|its| label.dominates(its));
+        let is_visible =
+            |object| inventory.entry_of(object).is_some_and(|index| inventory.survey.lineage(index).all(is_dominated));
+        let told = objects.iter().filter(|&(&object, _)| is_visible(object));
+        let mut read: Vec<_> = told.map(|(&object, isl)| (inventory.name(tree, object), isl.meet(label))).collect();
+        read.retain(|(name, _)| name.bytes().len() <= Status::LONGEST_NAME);
+        read.sort_by_cached_key(|(name, isl)| (Reverse(isl.level()), name.clone()));
+        read.truncate(Status::MOST_READ);
+        let (described, holds, omitted) = (tree.policy.describe(label), holds.meet(label), objects.len() - read.len());
+        Ok(Status { described, provenance: true, holds, read, omitted })
+    }
+}
+
+fn ask<T: DeserializeOwned>(path: &Path, question: &[u8]) -> sys::Result<T> {
+    let mut answer = vec![0; xattr::LARGEST];
+    let length = rustix::fs::lgetxattr(path, question, &mut answer[..])?;
+    serde_json::from_slice(&answer[..length]).map_err(|_| sys::Errno::PROTO)
+}
+
+/// Nothing, outside a session.
+pub fn ask_status() -> Result<Option<Status>> {
+    match ask(Path::new("/"), STATUS_QUESTION) {
+        Err(sys::Errno::NOTSUP | sys::Errno::NODATA) => Ok(None),
+        status => status.map(Some).context("the session's supervisor does not say what its status is"),
+    }
+}
+
+pub fn ask_odi(path: &Path) -> Result<Odi> {
+    ask(path, ODI_QUESTION).with_context(|| format!("cannot examine {}", Text::of(path)))
+}

@@ -1,0 +1,132 @@
+//! The journal and the disk, side by side.
+
+use std::sync::mpsc;
+use std::thread;
+
+use anyhow::{Result, anyhow};
+
+use super::found::Seen;
+use super::locate::Located;
+use super::survey::Survey;
+use crate::journal;
+use crate::label::{HIGHEST_CATEGORY, HIGHEST_LEVEL, Label};
+use crate::provenance::{Assessment, Graph, Key, Ledger, ObjectId, Record, Runs, Sightings};
+use crate::text::Text;
+use crate::tree::Tree;
+
+pub struct Inventory {
+    pub survey: Survey,
+    pub assessment: Assessment,
+    pub runs: Runs,
+    /// For each entry of the survey, the journal's object.
+    objects: Vec<Option<ObjectId>>,
+    /// For each of the journal's objects, one of its entries.
+    entries: Vec<Option<usize>>,
+}
+
+impl Tree {
+    /// The whole journal, checked and replayed.
+    pub fn ledger(&self) -> Result<Ledger> {
+        const BATCH: usize = 512;
+        let (file, (sender, batches)) = (self.journal_file()?, mpsc::sync_channel::<Vec<Record>>(4));
+        // One thread checks and parses the lines while another builds the ledger.
+        thread::scope(|scope| {
+            let builder = thread::Builder::new().spawn_scoped(scope, || {
+                let mut ledger = Ledger::default();
+                batches.into_iter().flatten().for_each(|record| ledger.add(record));
+                ledger
+            })?;
+            let mut batch = Vec::with_capacity(BATCH);
+            // A send fails only if the builder has panicked, which the join reports.
+            let replayed = journal::replay(&file, |record| {
+                batch.push(record);
+                if batch.len() == BATCH {
+                    let _ = sender.send(std::mem::replace(&mut batch, Vec::with_capacity(BATCH)));
+                }
+            });
+            let _ = sender.send(batch);
+            drop(sender);
+            replayed.and(builder.join().map_err(|_| anyhow!("the journal could not be replayed")))
+        })
+    }
+}
+
+impl Inventory {
+    /// The journal is read first, so whatever changes meanwhile is found not to match it.
+    pub fn load(tree: &Tree) -> Result<Inventory> {
+        Inventory::around(tree, tree.ledger()?)
+    }
+
+    pub fn around(tree: &Tree, ledger: Ledger) -> Result<Inventory> {
+        let (graph, runs) = ledger.close();
+        let survey = Survey::whole(tree)?;
+        let mut objects: Vec<_> = survey.entries.iter().map(|entry| graph.objects.with_key(entry.seen.key)).collect();
+        let mut entries = vec![None; graph.objects.count()];
+        for (index, object) in objects.iter().enumerate() {
+            object.inspect(|object| _ = entries[object.index()].get_or_insert(index));
+        }
+        for (index, object) in objects.iter_mut().enumerate().filter(|(_, object)| object.is_none()) {
+            let by_name = Inventory::by_name(&graph, &survey.entries[index].seen, || survey.name(tree, index));
+            *object = by_name.filter(|object| entries[object.index()].is_none());
+            object.inspect(|object| entries[object.index()] = Some(index));
+        }
+        let highest = Label::new(HIGHEST_LEVEL, 0..=HIGHEST_CATEGORY)?;
+        let mut sightings = Sightings::new(&graph);
+        let mut sight =
+            |object, seen: &Seen| sightings.add(object, seen.label.as_ref().unwrap_or(&highest), seen.xattrs.opened);
+        for (index, (entry, object)) in survey.entries.iter().zip(&objects).enumerate() {
+            // What has no label of its own in a home is a copy from the real home, and a part of the system.
+            if let Some(object) = object.filter(|_| entry.seen.xattrs.label.is_some() || survey.home(index).is_none()) {
+                sight(object, &entry.seen);
+            }
+        }
+        for (path, object) in graph.objects.outside() {
+            if let Ok(located) = Located::at(tree, path.as_path()) {
+                sight(object, &located.found.seen);
+            }
+        }
+        Ok(Inventory { survey, assessment: Assessment::new(graph, sightings), runs, objects, entries })
+    }
+
+    /// After a restore, an object without an id is known only by where it was last.
+    fn by_name(graph: &Graph, seen: &Seen, name: impl FnOnce() -> Text) -> Option<ObjectId> {
+        matches!(seen.key, Key::Inode(_)).then(|| graph.objects.last_at(&name())).flatten()
+    }
+
+    pub fn graph(&self) -> &Graph {
+        &self.assessment.graph
+    }
+
+    /// The journal's object for one on the disk, which has this name.
+    pub fn object_for(&self, seen: &Seen, name: impl FnOnce() -> Text) -> Option<ObjectId> {
+        self.graph().objects.with_key(seen.key).or_else(|| Inventory::by_name(self.graph(), seen, name))
+    }
+
+    pub fn object_at(&self, index: usize) -> Option<ObjectId> {
+        self.objects[index]
+    }
+
+    pub fn entry_of(&self, object: ObjectId) -> Option<usize> {
+        self.entries[object.index()]
+    }
+
+    /// An object's name now, or else the last that it had.
+    pub fn name(&self, tree: &Tree, object: ObjectId) -> Text {
+        self.entry_of(object).map_or_else(|| self.graph()[object].path.clone(), |index| self.survey.name(tree, index))
+    }
+
+    /// A label that covers every name in the tree and every command line in the journal.
+    pub fn highest(&self) -> Label {
+        let labels = self.survey.entries.iter().filter_map(|entry| entry.seen.label.as_ref());
+        let sessions = self.graph().sessions.iter().map(|session| &session.label);
+        labels.chain(sessions).fold(Label::default(), |all, one| all.join(one))
+    }
+
+    /// An object's label now, or else the last that it had.
+    pub fn label(&self, object: ObjectId) -> Option<&Label> {
+        match self.entry_of(object) {
+            Some(index) => self.survey.entries[index].seen.label.as_ref(),
+            None => self.graph()[object].label.as_ref(),
+        }
+    }
+}

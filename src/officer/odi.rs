@@ -1,0 +1,107 @@
+//! An object's ODI, checked against what is on the disk.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use super::found::Found;
+use super::locate::Located;
+use super::survey::{Cursor, Survey};
+use crate::label::Label;
+use crate::policy::Sharing;
+use crate::provenance::{Assessment, Doubt, Evidence, Holding, Kind, Origin};
+use crate::sys;
+use crate::text::Text;
+use crate::tree::Tree;
+use crate::tree::xattrs::{Location, Xattrs};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Odi {
+    pub kind: Kind,
+    /// Nothing, if the object's marks do not parse.
+    pub label: Option<Label>,
+    pub owner: Option<u32>,
+    pub isl: Option<Label>,
+    pub dr: Option<Label>,
+    pub evidence: Option<Evidence>,
+    pub private: bool,
+    pub sealed: bool,
+    /// Of a directory.
+    pub sharing: Option<Sharing>,
+    /// Why a file with an owner has no evidence.
+    pub doubt: Option<Doubt>,
+}
+
+/// What a file with an owner holds. One that cannot be read cannot be shown to be unchanged.
+pub(super) fn holding(assessment: &Assessment, found: &Found, origin: Origin) -> Result<Holding, Doubt> {
+    let (holding, recorded) = assessment.file(assessment.recorded(origin)?)?;
+    if found.content() == Ok(recorded) { Ok(holding) } else { Err(Doubt::Changed) }
+}
+
+impl Odi {
+    pub fn of(tree: &Tree, assessment: &Assessment, located: &Located) -> Odi {
+        let odi = Odi::own(assessment, &located.found);
+        match (odi.kind == Kind::Link).then(|| located.target(tree)).flatten() {
+            Some((target, _)) => odi.pointing_at(Odi::own(assessment, &target)),
+            None => odi,
+        }
+    }
+
+    /// Of an object that a supervisor has found. A link's target is left to [`Odi::pointing_at`].
+    pub fn of_open(
+        assessment: &Assessment,
+        location: Location<'_>,
+        xattrs: Xattrs,
+        label: Label,
+        sharing: Sharing,
+    ) -> sys::Result<Odi> {
+        let fd = Arc::new(rustix::io::fcntl_dupfd_cloexec(location.fd, 0)?);
+        let mut found = Found::bare(fd, false, None, Text::default())?;
+        (found.seen.xattrs, found.seen.label, found.seen.sharing) = (xattrs, Some(label), sharing);
+        Ok(Odi::own(assessment, &found))
+    }
+
+    /// A link's, given its final target's.
+    pub fn pointing_at(self, target: Odi) -> Odi {
+        Odi { private: self.private && target.private, dr: target.label, ..self }
+    }
+
+    pub fn of_entry(cursor: &mut Cursor<'_>, assessment: &Assessment, survey: &Survey, index: usize) -> Result<Odi> {
+        let tree = cursor.tree;
+        let odi: sys::Result<_> = match survey.entries[index].seen.kind {
+            Kind::Link => Located::at(tree, &survey.path(index)).map(|link| Odi::of(tree, assessment, &link)),
+            _ => cursor.open(survey, index).map(|found| Odi::own(assessment, &found)),
+        };
+        odi.with_context(|| format!("cannot examine {}", survey.name(tree, index)))
+    }
+
+    /// All but what a link takes from its target.
+    fn own(assessment: &Assessment, found: &Found) -> Odi {
+        let seen = &found.seen;
+        let mut odi = Odi {
+            kind: seen.kind,
+            label: seen.label.clone(),
+            owner: seen.owner(),
+            isl: seen.label.clone().filter(|_| seen.kind == Kind::File),
+            dr: None,
+            evidence: None,
+            private: false,
+            sealed: seen.xattrs.seal.is_some(),
+            sharing: (seen.kind == Kind::Directory).then_some(seen.sharing),
+            doubt: None,
+        };
+        let Some(origin) = seen.xattrs.origin else { return odi };
+        if seen.kind != Kind::File {
+            let is_private = |object| !assessment.was_opened(object) && !assessment.was_raised(object);
+            odi.private = assessment.recorded(origin).is_ok_and(is_private);
+            return odi;
+        }
+        match holding(assessment, found, origin) {
+            Ok(Holding { isl, is_private, evidence, .. }) => {
+                Odi { isl: Some(isl), private: is_private, evidence: Some(evidence), ..odi }
+            }
+            Err(doubt) => Odi { doubt: Some(doubt), ..odi },
+        }
+    }
+}

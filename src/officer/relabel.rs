@@ -1,0 +1,170 @@
+//! Changes that an officer makes by hand. All are checked, then all are journalled, then they are made.
+
+use std::os::fd::AsFd;
+
+use anyhow::{Context, Result, bail, ensure};
+use rustc_hash::FxHashSet;
+
+use super::inventory::Inventory;
+use super::locate::Located;
+use super::survey::{Cursor, Survey};
+use crate::label::Label;
+use crate::policy::Sharing;
+use crate::provenance::{Event, Kind, ObjectId};
+use crate::sys::{self, Errno};
+use crate::text::Text;
+use crate::tree::OfficerLock;
+use crate::tree::xattrs::Xattrs;
+use crate::tree::{Tree, content};
+
+/// A new label for one entry of a survey.
+pub struct Change {
+    pub index: usize,
+    pub to: Label,
+    sharing: Option<Sharing>,
+    /// Whether it only rises with its directory, and gets no label of its own.
+    is_inherited: bool,
+}
+
+pub struct Relabelling<'a> {
+    pub tree: &'a Tree,
+    pub _officer_lock: &'a OfficerLock,
+    pub officer: Text,
+    pub reason: Option<Text>,
+}
+
+impl Relabelling<'_> {
+    /// Adds the objects to a survey, and says what it means to give them a label.
+    pub fn named(
+        &self,
+        objects: Vec<Located>,
+        to: &Label,
+        sharing: Option<Sharing>,
+        is_recursive: bool,
+    ) -> Result<(Survey, Vec<Change>)> {
+        let (mut survey, mut changes) = (Survey::default(), Vec::new());
+        for object in objects {
+            let (name, seen) = (self.tree.name_of(&object.path), &object.found.seen);
+            ensure!(!object.is_state(self.tree), "{name} is a part of a tree's own state, which takes no label");
+            ensure!(
+                sharing.is_none() || is_recursive || seen.kind == Kind::Directory,
+                "{name} is no directory, so it is neither shared nor strict"
+            );
+            let rises = seen.label.as_ref().is_none_or(|old| old != to && to.dominates(old));
+            let first = survey.add(self.tree, object, if is_recursive || rises { usize::MAX } else { 0 });
+            let mut follows = Vec::new();
+            for (index, entry) in survey.entries.iter().enumerate().skip(first) {
+                let is_named = is_recursive || index == first;
+                let inherits = entry.seen.xattrs.label.is_none() && entry.parent.is_some_and(|up| follows[up - first]);
+                // Another tree is closed to this one's sessions, whatever its label.
+                follows.push(is_named && !(entry.is_opaque && index != first) || !is_named && inherits);
+                let sharing = sharing.filter(|_| is_named && entry.seen.kind == Kind::Directory);
+                changes.extend(follows[index - first].then(|| Change {
+                    index,
+                    to: to.clone(),
+                    sharing,
+                    is_inherited: !is_named,
+                }));
+            }
+        }
+        Ok((survey, changes))
+    }
+
+    /// What was made from the `named` objects, and the changes that raise it to `to`. The set has
+    /// every object that held any of their content, also those that are gone.
+    pub fn derived(&self, inventory: &Inventory, named: &[ObjectId], to: &Label) -> (Vec<Change>, FxHashSet<ObjectId>) {
+        let hops = inventory.graph().products(named);
+        let made = hops.iter().filter(|hop| hop.parent.is_some() && hop.is_current);
+        let made: FxHashSet<_> = made.map(|hop| hop.object).collect();
+        let (mut cursor, mut changes) = (Cursor::new(self.tree), Vec::new());
+        for (index, entry) in inventory.survey.entries.iter().enumerate() {
+            let Some(label) = entry.seen.label.as_ref().filter(|label| !label.dominates(to)) else { continue };
+            // A directory's content is its attributes.
+            let mut is_empty = || {
+                let attributes =
+                    cursor.open(&inventory.survey, index).and_then(|found| content::attributes_of(found.fd.as_fd()));
+                attributes == Ok(None)
+            };
+            if inventory.object_at(index).is_some_and(|object| made.contains(&object))
+                && !(entry.seen.kind == Kind::Directory && is_empty())
+            {
+                changes.push(Change { index, to: label.join(to), sharing: None, is_inherited: false });
+            }
+        }
+        (changes, hops.iter().map(|hop| hop.object).collect())
+    }
+
+    pub fn make(&self, survey: &Survey, changes: &[Change]) -> Result<()> {
+        let (tree, mut cursor) = (self.tree, Cursor::new(self.tree));
+        let failure = |index| format!("cannot label {}", survey.name(tree, index));
+        let mut journal = tree.journal()?;
+        for &Change { index, ref to, sharing, .. } in changes {
+            let (object, from) = (survey.object(tree, index), survey.entries[index].seen.label.clone());
+            match &from {
+                _ if self.reason.is_some() => {}
+                Some(from) => ensure!(
+                    to.dominates(from),
+                    "{} is at {from}, and {to} would lower it: say why with --reason",
+                    object.path
+                ),
+                None => {
+                    let broken =
+                        cursor.open(survey, index).and_then(|found| tree.store.broken_xattrs(found.location()));
+                    let is_sealed = broken.with_context(|| failure(index))?.contains(&"seal");
+                    ensure!(
+                        !is_sealed,
+                        "the seal of {} does not parse, and would be removed: say why with --reason",
+                        object.path
+                    );
+                }
+            }
+            let (officer, reason) = (self.officer.clone(), self.reason.clone());
+            journal.record(Event::Relabel { officer, object, from, to: to.clone(), sharing, reason });
+        }
+        journal.commit()?;
+        // From the leaves up, so that nothing falls with its directory before it has its own label.
+        for change in changes.iter().rev().filter(|change| !change.is_inherited) {
+            match change.make(&mut cursor, survey) {
+                Err(Errno::NOTSUP) => bail!("{}: its file system keeps no extended attributes", failure(change.index)),
+                made => made.with_context(|| failure(change.index))?,
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Change {
+    fn make(&self, cursor: &mut Cursor<'_>, survey: &Survey) -> sys::Result<()> {
+        let (store, label) = (&cursor.tree.store, Some(self.to.clone()));
+        let lock = cursor.tree.lock()?;
+        let mut found = cursor.open(survey, self.index)?;
+        if found.seen.label.is_none() {
+            lock.repair_xattrs(found.location(), &Xattrs { label: label.clone(), ..Xattrs::default() })?;
+            found = found.with_xattrs(store);
+        }
+        let old = &found.seen.xattrs;
+        found.mark(&lock, &Xattrs { label, sharing: self.sharing.or(old.sharing), ..old.clone() })
+    }
+}
+
+/// Removes the seals of these objects, which must all have one.
+pub fn release((tree, _): (&Tree, &OfficerLock), objects: Vec<Located>, officer: &Text, reason: &Text) -> Result<()> {
+    let (mut survey, mut journal) = (Survey::default(), tree.journal()?);
+    for object in objects {
+        let seal = object.found.seen.xattrs.seal.clone();
+        let index = survey.add(tree, object, 0);
+        let object = survey.object(tree, index);
+        let seal = seal.with_context(|| format!("{} is not sealed: `mls sealed` lists what is", object.path))?;
+        journal.record(Event::Release { officer: officer.clone(), object, seal, reason: reason.clone() });
+    }
+    journal.commit()?;
+    for index in 0..survey.entries.len() {
+        let unseal = || {
+            let lock = tree.lock()?;
+            let found = Cursor::new(tree).open(&survey, index)?;
+            found.mark(&lock, &Xattrs { seal: None, ..found.seen.xattrs.clone() })
+        };
+        unseal().with_context(|| format!("cannot release {}", survey.name(tree, index)))?;
+    }
+    Ok(())
+}

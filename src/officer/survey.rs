@@ -1,0 +1,217 @@
+//! Every object under some directories, as a list, and a cursor that opens them again.
+
+use std::collections::VecDeque;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+
+use super::found::{Found, Seen};
+use super::locate::Located;
+use crate::label::Label;
+use crate::provenance::{Kind, Object};
+use crate::sys::{self, Errno};
+use crate::text::Text;
+use crate::tree::{STATE, Tree};
+
+pub struct Entry {
+    pub seen: Seen,
+    pub parent: Option<usize>,
+    /// Whether it is a directory with more in it than the survey has: another tree, or unreadable.
+    pub is_opaque: bool,
+    /// Whether it is in a home, and it or a directory above it has a name that starts with a dot.
+    pub is_dotfile: bool,
+    root: u32,
+}
+
+/// A user's home at a label.
+#[derive(Clone)]
+pub(super) struct Home {
+    pub uid: u32,
+    pub gid: u32,
+    pub label: Label,
+    /// Its name in `.mls/home/UID`.
+    pub name: Text,
+}
+
+struct Root {
+    found: Found,
+    path: PathBuf,
+    home: Option<Home>,
+}
+
+/// Each directory comes before its entries, which are together and in order.
+#[derive(Default)]
+pub struct Survey {
+    pub entries: Vec<Entry>,
+    roots: Vec<Root>,
+}
+
+impl Survey {
+    /// The tree and its per-label homes.
+    pub fn whole(tree: &Tree) -> Result<Survey> {
+        let mut survey = Survey::default();
+        survey.add(tree, Located::typed(tree, &tree.path)?, usize::MAX);
+        let homes = match Located::at(tree, &tree.path.join(STATE).join("home")) {
+            Err(Errno::NOENT) => return Ok(survey),
+            homes => homes.context("cannot open .mls/home")?,
+        };
+        survey.add_homes(tree, &homes).context("cannot list the homes in .mls/home")?;
+        Ok(survey)
+    }
+
+    fn add_homes(&mut self, tree: &Tree, homes: &Located) -> sys::Result<()> {
+        for (user, _) in homes.found.names()? {
+            let Ok(uid) = user.to_string().parse() else { continue };
+            let directory = homes.found.child(&tree.store, &user, true)?;
+            for (name, _) in directory.names()? {
+                let found = directory.child(&tree.store, &name, true)?;
+                let Some(label) = found.seen.xattrs.label.clone() else { continue };
+                let path = homes.path.join(user.as_path()).join(name.as_path());
+                let home = Some(Home { uid, gid: found.stat.gid(), label, name });
+                self.add_root(tree, Root { found, path, home }, usize::MAX);
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds an object and what lies under it, down to `depth` directories. Returns its index.
+    pub fn add(&mut self, tree: &Tree, top: Located, depth: usize) -> usize {
+        self.add_root(tree, Root { found: top.found, path: top.path, home: None }, depth)
+    }
+
+    fn add_root(&mut self, tree: &Tree, top: Root, depth: usize) -> usize {
+        let (first, root, is_home) = (self.entries.len(), self.roots.len() as u32, top.home.is_some());
+        self.entries.push(Entry {
+            seen: top.found.seen.clone(),
+            parent: None,
+            is_opaque: false,
+            is_dotfile: false,
+            root,
+        });
+        self.roots.push(top);
+        let (mut cursor, mut waiting) = (Cursor::new(tree), vec![(first, depth)]);
+        while let Some((index, depth)) = waiting.pop() {
+            if self.entries[index].seen.kind != Kind::Directory || depth == 0 {
+                continue;
+            }
+            let start = self.entries.len();
+            self.entries[index].is_opaque = self.list(&mut cursor, index, is_home).is_err();
+            let is_directory = |&child: &usize| self.entries[child].seen.kind == Kind::Directory;
+            waiting.extend((start..self.entries.len()).rev().filter(is_directory).map(|child| (child, depth - 1)));
+        }
+        first
+    }
+
+    fn list(&mut self, cursor: &mut Cursor<'_>, index: usize, is_home: bool) -> sys::Result<()> {
+        let (tree, Entry { root, is_dotfile, parent, .. }) = (cursor.tree, &self.entries[index]);
+        let (root, is_dotfile, is_top) = (*root, *is_dotfile, parent.is_none());
+        let directory = cursor.directory(self, index)?;
+        if !is_top && directory.is_a_root() && self.path(index) != tree.path {
+            return Err(Errno::XDEV);
+        }
+        let mut listed = Ok(());
+        for (name, is_plain) in directory.names()? {
+            match directory.child(&tree.store, &name, is_plain) {
+                Ok(Found { seen, .. }) => {
+                    let is_dotfile = is_dotfile || is_home && name.bytes().starts_with(b".");
+                    self.entries.push(Entry { seen, parent: Some(index), is_opaque: false, is_dotfile, root });
+                }
+                Err(Errno::NOENT) => {}
+                Err(error) => listed = Err(error),
+            }
+        }
+        listed
+    }
+
+    /// An entry and the directories above it, up to the one that was added.
+    pub(super) fn lineage(&self, index: usize) -> impl Iterator<Item = usize> {
+        std::iter::successors(Some(index), |&index| self.entries[index].parent)
+    }
+
+    /// The names that lead to an entry from the one that was added.
+    pub(super) fn names(&self, index: usize) -> Vec<&Text> {
+        let mut names: Vec<_> = self.lineage(index).map(|index| &self.entries[index].seen.name).collect();
+        names.pop();
+        names.reverse();
+        names
+    }
+
+    /// Absolute, and maybe longer than the kernel takes.
+    pub fn path(&self, index: usize) -> PathBuf {
+        let mut path = self.root_of(index).path.clone();
+        path.extend(self.names(index).into_iter().map(Text::as_path));
+        path
+    }
+
+    pub fn name(&self, tree: &Tree, index: usize) -> Text {
+        tree.name_of(&self.path(index))
+    }
+
+    pub(super) fn object(&self, tree: &Tree, index: usize) -> Object {
+        Object { path: self.name(tree, index), key: self.entries[index].seen.key }
+    }
+
+    pub(super) fn home(&self, index: usize) -> Option<&Home> {
+        self.root_of(index).home.as_ref()
+    }
+
+    fn root_of(&self, index: usize) -> &Root {
+        &self.roots[self.entries[index].root as usize]
+    }
+}
+
+/// Opens entries of a survey. It keeps the last few directories open, however deep they lie.
+pub struct Cursor<'t> {
+    pub(super) tree: &'t Tree,
+    chain: VecDeque<(usize, Found)>,
+}
+
+impl<'t> Cursor<'t> {
+    const KEPT: usize = 64;
+
+    pub fn new(tree: &'t Tree) -> Cursor<'t> {
+        Cursor { tree, chain: VecDeque::new() }
+    }
+
+    /// The object that was surveyed, with the marks that it has now, or `ESTALE` if another has its name.
+    pub(super) fn open(&mut self, survey: &Survey, index: usize) -> sys::Result<Found> {
+        let (tree, entry) = (self.tree, &survey.entries[index]);
+        let Some(parent) = entry.parent else {
+            return Ok(survey.root_of(index).found.clone().with_xattrs(&tree.store));
+        };
+        Cursor::again(tree, self.directory(survey, parent)?, &entry.seen)
+    }
+
+    fn again(tree: &Tree, directory: &Found, seen: &Seen) -> sys::Result<Found> {
+        let found = directory.child(&tree.store, &seen.name, matches!(seen.kind, Kind::File | Kind::Directory))?;
+        if found.seen.file_id == seen.file_id { Ok(found) } else { Err(Errno::STALE) }
+    }
+
+    fn directory(&mut self, survey: &Survey, index: usize) -> sys::Result<&Found> {
+        let mut missing = Vec::new();
+        for above in survey.lineage(index) {
+            // A directory comes before its entries, so the chain's indices rise.
+            while self.chain.back().is_some_and(|&(open, _)| open > above) {
+                self.chain.pop_back();
+            }
+            if self.chain.back().is_some_and(|&(open, _)| open == above) {
+                break;
+            }
+            missing.push(above);
+        }
+        for index in missing.into_iter().rev() {
+            let found = match self.chain.back().filter(|_| survey.entries[index].parent.is_some()) {
+                Some((_, directory)) => Cursor::again(self.tree, directory, &survey.entries[index].seen)?,
+                None => {
+                    self.chain.clear();
+                    survey.root_of(index).found.clone()
+                }
+            };
+            self.chain.push_back((index, found));
+            if self.chain.len() > Cursor::KEPT {
+                self.chain.pop_front();
+            }
+        }
+        self.chain.back().map(|(_, found)| found).ok_or(Errno::STALE)
+    }
+}

@@ -1,0 +1,52 @@
+//! A thread's current directory. Asking `/proc` for it costs more than the rest of a lookup, so it is remembered.
+
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+use rustix::fs::AtFlags;
+
+use super::directory::Directory;
+use super::{Object, Resolver};
+use crate::supervisor::task::Task;
+use crate::sys;
+use crate::sys::stat::Stat;
+
+/// The threads that share a current directory share this.
+#[derive(Default)]
+pub struct Current(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    directory: Weak<Directory>,
+    /// The changes whose end we have not seen. While there is one, nothing is remembered.
+    moves: u64,
+}
+
+impl Current {
+    /// Call before the kernel may change it.
+    pub fn begin_move(&self) {
+        let mut state = self.0.lock();
+        *state = State { directory: Weak::new(), moves: state.moves + 1 };
+    }
+
+    pub fn end_move(&self) {
+        self.0.lock().moves -= 1;
+    }
+}
+
+impl Resolver {
+    pub fn current_directory(&self, task: &Task) -> sys::Result<Object> {
+        let mut state = task.current.0.lock();
+        if let Some(directory) = state.directory.upgrade() {
+            drop(state);
+            return Stat::of(&directory).and_then(|stat| self.directory(directory, stat));
+        }
+        let stat = Stat::at(task.directory()?, c"cwd", AtFlags::empty())?;
+        let Some(directory) = self.directories.get(&stat) else { return self.locate(task.linked("cwd")?) };
+        if state.moves == 0 {
+            state.directory = Arc::downgrade(&directory);
+        }
+        drop(state);
+        self.directory(directory, stat)
+    }
+}

@@ -1,0 +1,189 @@
+//! The threads that wait for calls.
+//!
+//! The kernel wakes every waiting thread for each call, so one is quickest. More are started when
+//! several programs call at once, when one has to block, and when one turns out to be slow.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+
+use nix::sched::{CloneFlags, unshare};
+use parking_lot::Mutex;
+use syscalls::Sysno;
+
+use crate::supervisor::runtime::Session;
+use crate::supervisor::syscalls::call::{Call, Reply};
+use crate::supervisor::task::Task;
+use crate::supervisor::task::affinity::{self, Turn};
+use crate::sys::affinity::{Cpus, THIS_THREAD};
+use crate::sys::seccomp::{Listener, Notification, Wake};
+use crate::sys::{self, Errno, signal};
+
+/// How many calls may block at once. One more fails with `ENOMEM`.
+const MOST_BLOCKED: usize = 1024;
+/// How many threads may be at work on calls that do not block.
+const MOST_READY: usize = 32;
+/// After this many calls, we look at who made them.
+const WINDOW: usize = 128;
+
+/// More programs than this that call at once share threads.
+const MOST_PARALLEL: usize = 8;
+
+pub struct Receivers {
+    listener: Listener,
+    /// The threads that are not in a blocking call, how many there should be, and how many wait for a call.
+    ready: AtomicUsize,
+    wanted: AtomicUsize,
+    listening: AtomicUsize,
+    blocked: AtomicUsize,
+    callers: Mutex<Vec<i32>>,
+    /// The calls received, now and when the tracer last looked.
+    received: AtomicU64,
+    received_before: AtomicU64,
+    /// Whether the tracer is to look again.
+    is_active: AtomicBool,
+    /// Whether far more threads are calling than there are CPUs.
+    is_crowded: AtomicBool,
+}
+
+impl Receivers {
+    pub fn new(listener: Listener) -> Receivers {
+        let (ready, listening, blocked, callers, received, received_before, is_active, is_crowded) = Default::default();
+        Receivers {
+            listener,
+            ready,
+            wanted: 1.into(),
+            listening,
+            blocked,
+            callers,
+            received,
+            received_before,
+            is_active,
+            is_crowded,
+        }
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.is_active.load(SeqCst)
+    }
+}
+
+/// Starts threads until enough are ready.
+pub fn start(session: &'static Session) -> std::io::Result<()> {
+    let Receivers { ready, wanted, .. } = &session.receivers;
+    while ready.fetch_update(SeqCst, SeqCst, |count| (count < wanted.load(SeqCst)).then_some(count + 1)).is_ok() {
+        std::thread::Builder::new().spawn(move || receive(session)).inspect_err(|_| _ = ready.fetch_sub(1, SeqCst))?;
+    }
+    Ok(())
+}
+
+/// The tracer calls this now and then. If every thread has been in one call since the last time, it adds one.
+pub fn look_for_stall(session: &'static Session) {
+    let Receivers { ready, wanted, listening, received, received_before, is_active, .. } = &session.receivers;
+    is_active.store(false, SeqCst);
+    let has_moved = received_before.swap(received.load(SeqCst), SeqCst) != received.load(SeqCst);
+    let is_unattended = listening.load(SeqCst) == 0;
+    is_active.fetch_or(has_moved || is_unattended, SeqCst);
+    if is_unattended && !has_moved {
+        wanted.store((ready.load(SeqCst) + 1).min(MOST_READY), SeqCst);
+        // If no thread can be started, calls wait their turn.
+        let _ = start(session);
+    }
+}
+
+pub fn step_aside<T>(session: &'static Session, wait: impl FnOnce() -> sys::Result<T>) -> sys::Result<T> {
+    let Receivers { ready, blocked, .. } = &session.receivers;
+    ready.fetch_sub(1, SeqCst);
+    let has_room = blocked.fetch_add(1, SeqCst) < MOST_BLOCKED && start(session).is_ok();
+    let result = if has_room { wait() } else { Err(Errno::NOMEM) };
+    blocked.fetch_sub(1, SeqCst);
+    ready.fetch_add(1, SeqCst);
+    result
+}
+
+/// Two programs that call by turns are most often a pipeline, which one thread serves best.
+fn note_caller(session: &'static Session, thread: i32) {
+    let Receivers { callers, wanted, received, is_active, is_crowded, .. } = &session.receivers;
+    received.fetch_add(1, SeqCst);
+    if !is_active.swap(true, SeqCst) {
+        signal::wake_main_thread();
+    }
+    let mut callers = callers.lock();
+    callers.push(thread);
+    if callers.len() >= WINDOW {
+        callers.sort_unstable();
+        callers.dedup();
+        let living = callers.drain(..).filter(|thread| session.tasks.get(*thread).is_some()).count();
+        let cpus = Cpus::ours().map_or(1, |ours| ours.count());
+        wanted.store(if living > 2 { living.min(cpus).min(MOST_PARALLEL) } else { 1 }, SeqCst);
+        is_crowded.store(living > 2 * cpus, SeqCst);
+        let _ = start(session);
+    }
+}
+
+fn receive(session: &'static Session) {
+    let Receivers { listener, ready, wanted, listening, .. } = &session.receivers;
+    unshare(CloneFlags::CLONE_FS).expect("a thread can have a umask of its own");
+    affinity::free(THIS_THREAD);
+    loop {
+        listening.fetch_add(1, SeqCst);
+        let received = listener.receive();
+        listening.fetch_sub(1, SeqCst);
+        match received {
+            Ok(notification) => answer(session, notification),
+            Err(_) if listener.is_deserted() => break,
+            Err(_) => continue,
+        }
+        let retire = |count| (count > wanted.load(SeqCst)).then(|| count - 1);
+        if listening.load(SeqCst) > 0 && ready.fetch_update(SeqCst, SeqCst, retire).is_ok() {
+            break;
+        }
+    }
+    // The tie must not keep this thread's id.
+    session.affinity.unpin();
+}
+
+fn answer(session: &'static Session, notification: Notification<'_>) {
+    note_caller(session, notification.thread);
+    let (Some(task), Some(name)) = (session.tasks.get(notification.thread), Sysno::new(notification.number as usize))
+    else {
+        return notification.fail(Errno::NOSYS, Wake::Here);
+    };
+    task.was_interrupted.store(false, SeqCst);
+    let turn = session.affinity.take_turn(&task);
+    let call = Call::new(session, task.clone(), name, notification.arguments);
+    let reply = task.serve().and_then(|()| call.answer());
+    task.stop_serving();
+    tracing::trace!(thread = notification.thread, error = ?reply.as_ref().err(), "{name}");
+    // Two that compute would have to share this CPU. The two ends of a pipe take turns anyway.
+    let wake = if turn == Turn::Rival && !call.is_streaming.get() && !session.receivers.is_crowded.load(SeqCst) {
+        Wake::Anywhere
+    } else {
+        Wake::Here
+    };
+    let result = match reply {
+        Ok(Reply::Proceed) => return notification.proceed(wake),
+        Ok(Reply::Value(value)) => Ok(value),
+        Ok(Reply::Descriptor { fd, close_on_exec }) => hand_over(&notification, &task, turn, fd, close_on_exec),
+        // Only the tracer can see to a sequel. The program has marked an `openat2` by itself.
+        Ok(Reply::Then(_)) => Err(Errno::INVAL),
+        Err(error) => Err(error),
+    };
+    match result {
+        Ok(value) => notification.succeed(value, wake),
+        Err(error) => notification.fail(error, wake),
+    }
+}
+
+/// Our copy is closed before the program runs again. Otherwise it could outlive the program's,
+/// and hold a lock, keep a FIFO open, or make an exec fail with `ETXTBSY`.
+fn hand_over(
+    notification: &Notification<'_>,
+    task: &Task,
+    turn: Turn,
+    fd: Arc<OwnedFd>,
+    close_on_exec: bool,
+) -> sys::Result<i64> {
+    let add = || notification.add(fd.as_fd(), close_on_exec);
+    if turn == Turn::Pinned { add() } else { affinity::together(task, add) }
+}

@@ -1,0 +1,164 @@
+//! What a session needs of the machine. Each need is tried for real, and has its remedy.
+
+use std::fs::File;
+use std::os::fd::{AsFd, AsRawFd};
+use std::path::Path;
+
+use nix::sched::CloneFlags;
+use rustix::fs::{Mode, OFlags, XattrFlags};
+use rustix::mount::{MountFlags, MountPropagationFlags};
+use rustix::process::{PidfdFlags, PidfdGetfdFlags, getegid, geteuid, getpid, pidfd_getfd, pidfd_open};
+
+use crate::sys::file::{NoWriters, reopen};
+use crate::sys::privilege::map_ids;
+use crate::sys::{self, Errno, probe, xattr};
+use crate::tree::STAGING;
+
+const OLDEST_KERNEL: (u32, u32) = (6, 1);
+
+const IN_A_CONTAINER: &str = "Docker's defaults forbid this: start the container with `--security-opt seccomp=unconfined \
+                              --security-opt apparmor=unconfined --security-opt systempaths=unconfined`";
+const ON_UBUNTU: &str = "AppArmor restricts user namespaces here, as on Ubuntu 24.04: install the .deb, whose profile \
+                         allows them, or run `sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0`";
+
+pub struct Finding {
+    pub feature: String,
+    /// If it is missing: the cause, and what to do.
+    pub fault: Option<String>,
+}
+
+fn finding(feature: &str, trial: sys::Result<()>, remedy: impl FnOnce(Errno) -> String) -> Finding {
+    let fault =
+        trial.err().map(|error| format!("{}: {}", nix::Error::from_raw(error.raw_os_error()).desc(), remedy(error)));
+    Finding { feature: feature.to_owned(), fault }
+}
+
+/// The value of a sysctl, if this kernel has it.
+fn setting(name: &str) -> Option<u64> {
+    std::fs::read_to_string(Path::new("/proc/sys").join(name.replace('.', "/"))).ok()?.trim().parse().ok()
+}
+
+/// What no session starts without. A need that rests on a missing one is not tried.
+pub fn of_kernel() -> Vec<Finding> {
+    let mut findings = vec![release()];
+    findings.extend(namespaces());
+    findings.extend([
+        finding("seccomp notification", probe::in_child(|| probe::seccomp_listener().map(drop)), |error| match error {
+            Errno::BUSY => "another supervisor has this process's one listener: run outside it".into(),
+            _ => "use a kernel built with CONFIG_SECCOMP_FILTER".into(),
+        }),
+        finding("Landlock", probe::landlock_version().map(drop), |error| match error {
+            Errno::NOTSUP => "add landlock to the lsm= list on the kernel's command line".into(),
+            _ => "use a kernel built with CONFIG_SECURITY_LANDLOCK, and in a container allow the landlock calls".into(),
+        }),
+        finding("ptrace", probe::in_child(probe::be_traced), |_| match setting("kernel.yama.ptrace_scope") {
+            Some(2) => "run `sudo sysctl kernel.yama.ptrace_scope=1`".into(),
+            Some(3) => "set kernel.yama.ptrace_scope=1 in /etc/sysctl.d, and reboot".into(),
+            _ => "run outside any debugger or tracer, and in a container allow ptrace".into(),
+        }),
+        finding("pidfd_getfd", copy_own_descriptor(), |_| IN_A_CONTAINER.into()),
+    ]);
+    findings
+}
+
+fn release() -> Finding {
+    let system = rustix::system::uname();
+    let (release, machine) = (system.release().to_string_lossy(), system.machine().to_string_lossy());
+    let mut numbers = release.split(|part: char| !part.is_ascii_digit()).map(|digits| digits.parse().unwrap_or(0));
+    let fits = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)) >= OLDEST_KERNEL && machine == "x86_64";
+    Finding {
+        feature: format!("Linux {}.{} or later on x86-64", OLDEST_KERNEL.0, OLDEST_KERNEL.1),
+        fault: (!fits).then(|| format!("this is {release} on {machine}: use a newer kernel on an x86-64 machine")),
+    }
+}
+
+/// Enters a new user namespace, and then `others`.
+fn enter(others: CloneFlags) -> sys::Result<()> {
+    let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
+    probe::unshare(CloneFlags::CLONE_NEWUSER)?;
+    map_ids("self", &format!("{uid} {uid} 1"), &format!("{gid} {gid} 1"))?;
+    probe::unshare(others)
+}
+
+fn mount(kind: &str) -> sys::Result<()> {
+    enter(CloneFlags::CLONE_NEWNS | CloneFlags::CLONE_NEWPID)?;
+    rustix::mount::mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)?;
+    // Only a child is in the new pid namespace.
+    probe::in_child(|| rustix::mount::mount(kind, "/proc", kind, MountFlags::NOSUID | MountFlags::NOEXEC, None))
+}
+
+/// Why the kernel may have refused something that a user namespace should allow.
+fn restriction(error: Errno) -> String {
+    if !matches!(error, Errno::PERM | Errno::ACCESS) {
+        "use a kernel that is built with it".into()
+    } else if !geteuid().is_root() && setting("kernel.unprivileged_userns_clone") == Some(0) {
+        "run `sudo sysctl kernel.unprivileged_userns_clone=1`".into()
+    } else if !geteuid().is_root() && setting("kernel.apparmor_restrict_unprivileged_userns") == Some(1) {
+        ON_UBUNTU.into()
+    } else {
+        format!("run outside any chroot or sandbox. {IN_A_CONTAINER}")
+    }
+}
+
+fn namespaces() -> Vec<Finding> {
+    let namespace = |name: &str, short: &str, flag| {
+        finding(&format!("{name} namespaces"), probe::in_child(|| enter(flag)), |error| match error {
+            Errno::NOSPC => format!("raise their limit with `sudo sysctl user.max_{short}_namespaces=16384`"),
+            _ => restriction(error),
+        })
+    };
+    let mut findings = vec![namespace("user", "user", CloneFlags::empty())];
+    let all_met = |findings: &[Finding]| findings.iter().all(|finding| finding.fault.is_none());
+    if all_met(&findings) {
+        findings.extend([
+            namespace("mount", "mnt", CloneFlags::CLONE_NEWNS),
+            namespace("pid", "pid", CloneFlags::CLONE_NEWPID),
+            namespace("network", "net", CloneFlags::CLONE_NEWNET),
+            namespace("IPC", "ipc", CloneFlags::CLONE_NEWIPC),
+        ]);
+    }
+    if all_met(&findings) {
+        let mounting = |kind| finding(&format!("mounting {kind}"), probe::in_child(|| mount(kind)), restriction);
+        findings.extend(["proc", "tmpfs", "devpts"].map(mounting));
+    }
+    findings
+}
+
+fn copy_own_descriptor() -> sys::Result<()> {
+    let own = pidfd_open(getpid(), PidfdFlags::empty())?;
+    pidfd_getfd(&own, own.as_raw_fd(), PidfdGetfdFlags::empty()).map(drop)
+}
+
+/// What later kernels add. Sessions are as safe without.
+pub fn optional() -> Vec<Finding> {
+    let thread = PidfdFlags::from_bits_retain(libc::PIDFD_THREAD);
+    [
+        ("synchronous seccomp wake-up", "6.6", probe::in_child(probe::synchronous_wake_up).is_ok()),
+        ("pidfds of threads", "6.9", pidfd_open(getpid(), thread).is_ok()),
+        ("Landlock scopes", "6.12", probe::landlock_version().is_ok_and(|version| version >= 6)),
+        ("getxattrat", "6.13", probe::getxattrat().is_ok()),
+    ]
+    .map(|(feature, since, is_there)| Finding {
+        feature: feature.to_owned(),
+        fault: (!is_there).then(|| format!("not needed; it comes with Linux {since}")),
+    })
+    .into()
+}
+
+/// What a tree needs of the file system that holds `directory`. The error is that no file can be made there.
+pub fn of_file_system(directory: &Path) -> std::io::Result<Vec<Finding>> {
+    let path = directory.join(format!("{STAGING}{:x}", sys::random()));
+    let flags = OFlags::RDONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+    let file = File::from(rustix::fs::open(&path, flags, Mode::RUSR | Mode::WUSR)?);
+    let labelled = xattr::set(file.as_fd(), c"user.mls.label", b"0", XattrFlags::empty());
+    let leased = reopen(&file, OFlags::RDONLY).and_then(|reader| NoWriters::prove(reader.as_fd()).map(drop));
+    std::fs::remove_file(path)?;
+    let elsewhere = || "keep the tree on a local file system such as ext4, XFS or Btrfs".to_owned();
+    Ok(vec![
+        finding("extended attributes", labelled, |_| elsewhere()),
+        finding("file leases", leased, |_| match setting("fs.leases-enable") {
+            Some(0) => "run `sudo sysctl fs.leases-enable=1`".into(),
+            _ => elsewhere(),
+        }),
+    ])
+}

@@ -1,0 +1,67 @@
+//! Taking back the `EINTR`s that a program would not get outside a session.
+//!
+//! A signal interrupts a call that waits for us to receive it, also one that never blocks. And a
+//! traced process is woken even by a signal that it ignores.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use syscalls::Sysno;
+
+use crate::supervisor::syscalls::call::is_nonblocking;
+use crate::supervisor::syscalls::table::{self, Treatment};
+use crate::supervisor::syscalls::transfer;
+use crate::supervisor::taint::Depth;
+use crate::supervisor::task::Task;
+use crate::sys::trace::{self, Stop};
+
+/// The kernel's own results, which it turns into a restart or into `EINTR`.
+const RESTART_IF_HANDLER_SAYS: i64 = -512;
+const RESTART_ALWAYS: i64 = -513;
+const RESTART_IF_NO_HANDLER: i64 = -514;
+
+/// Call when `signal` is about to be delivered.
+pub fn hide_our_part(stop: &Stop, task: &Task, signal: i32, depth: Depth) {
+    let Ok(mut registers) = stop.registers() else { return };
+    let Some(name) = Sysno::new(registers.orig_rax as usize) else { return };
+    let arguments = trace::arguments(&registers);
+    registers.rax = match registers.rax as i64 {
+        // A terminal raises these two by itself, and means the call to fail.
+        _ if signal == libc::SIGTTIN || signal == libc::SIGTTOU => return,
+        RESTART_IF_HANDLER_SAYS if !could_block(task, name, &arguments, depth) => RESTART_ALWAYS,
+        result if result == -i64::from(libc::EINTR) && name != Sysno::close => RESTART_IF_NO_HANDLER,
+        _ => return,
+    } as u64;
+    // This fails only if the thread has been killed.
+    let _ = stop.set_registers(registers);
+}
+
+/// If it could not, a restart is just as if the signal had come a moment before the call.
+fn could_block(task: &Task, name: Sysno, arguments: &[u64; 6], depth: Depth) -> bool {
+    match table::treatment(name, arguments) {
+        Treatment::Mediate | Treatment::Trace => task.was_interrupted.load(SeqCst),
+        Treatment::Observe if asks_not_to_wait(name, arguments) => false,
+        Treatment::Observe if depth != Depth::Opens => {
+            let (from, to) = transfer::descriptors(name, arguments);
+            let would_wait = |number, wanted| {
+                let Ok(fd) = task.descriptor(number) else { return false };
+                !is_nonblocking(&fd) && poll(&mut [PollFd::new(&fd, wanted)], Some(&Timespec::default())) == Ok(0)
+            };
+            from.is_some_and(|from| would_wait(from, PollFlags::IN))
+                || to.is_some_and(|to| would_wait(to, PollFlags::OUT))
+        }
+        _ => true,
+    }
+}
+
+fn asks_not_to_wait(name: Sysno, arguments: &[u64; 6]) -> bool {
+    let (index, flag) = match name {
+        Sysno::recvfrom | Sysno::sendto | Sysno::recvmmsg => (3, libc::MSG_DONTWAIT),
+        Sysno::recvmsg => (2, libc::MSG_DONTWAIT),
+        Sysno::splice => (5, libc::SPLICE_F_NONBLOCK as i32),
+        Sysno::tee => (3, libc::SPLICE_F_NONBLOCK as i32),
+        Sysno::preadv2 | Sysno::pwritev2 => (5, libc::RWF_NOWAIT),
+        _ => return false,
+    };
+    arguments[index] as i32 & flag != 0
+}

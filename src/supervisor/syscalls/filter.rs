@@ -1,0 +1,94 @@
+//! The seccomp filter, compiled from the table: a binary search for the call, then its rows in order.
+
+use libc::{BPF_ABS, BPF_ALU, BPF_AND, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_JSET, BPF_LD, BPF_RET, BPF_W};
+
+use crate::supervisor::syscalls::table::{ROWS, Row, Test, Treatment};
+use crate::sys::seccomp::Instruction;
+
+const AUDIT_ARCH_X86_64: u32 = 0xc000_003e;
+/// Offsets in `struct seccomp_data`.
+const NUMBER: u32 = 0;
+const ARCHITECTURE: u32 = 4;
+const ARGUMENTS: u32 = 16;
+const UNKNOWN: u32 = libc::SECCOMP_RET_ERRNO | libc::ENOSYS as u32;
+
+/// What the filter answers for a treatment.
+pub fn action(treatment: Treatment, observing: bool) -> u32 {
+    match treatment {
+        Treatment::Allow => libc::SECCOMP_RET_ALLOW,
+        Treatment::Observe if !observing => libc::SECCOMP_RET_ALLOW,
+        Treatment::Observe | Treatment::Mediate => libc::SECCOMP_RET_USER_NOTIF,
+        Treatment::Trace => libc::SECCOMP_RET_TRACE,
+        Treatment::Refuse(errno) => libc::SECCOMP_RET_ERRNO | errno as u32,
+    }
+}
+
+pub fn compile(observing: bool) -> Vec<Instruction> {
+    let mut rows: Vec<&Row> = ROWS.iter().collect();
+    rows.sort_by_key(|row| row.call.id());
+    // Runs of numbers with the same code, each by its first number. x32 calls fall into the last.
+    let mut runs = vec![(0, vec![answer(UNKNOWN)])];
+    for rows in rows.chunk_by(|one, other| one.call == other.call) {
+        let number = rows[0].call.id() as u32;
+        runs.pop_if(|(first, _)| *first == number);
+        let code: Vec<_> = rows.iter().flat_map(|row| row_code(row, observing)).collect();
+        if !matches!((runs.last(), &code[..]), (Some((_, last)), [only]) if last.len() == 1 && last[0].k == only.k) {
+            runs.push((number, code));
+        }
+        runs.push((number + 1, vec![answer(UNKNOWN)]));
+    }
+    let start = [load(ARCHITECTURE), jump(BPF_JEQ, AUDIT_ARCH_X86_64, 1, 0), answer(UNKNOWN), load(NUMBER)];
+    [&start[..], &search(&runs)].concat()
+}
+
+fn search(runs: &[(u32, Vec<Instruction>)]) -> Vec<Instruction> {
+    if let [(_, code)] = runs {
+        return code.clone();
+    }
+    let (lower, upper) = runs.split_at(runs.len() / 2);
+    let (boundary, lower, upper) = (upper[0].0, search(lower), search(upper));
+    let branch = match u8::try_from(lower.len()) {
+        Ok(_) => vec![jump(BPF_JGE, boundary, lower.len(), 0)],
+        Err(_) => vec![jump(BPF_JGE, boundary, 0, 1), statement(BPF_JMP | BPF_JA, lower.len() as u32)],
+    };
+    [branch, lower, upper].concat()
+}
+
+/// Answers if every test holds, and otherwise runs on into the next row.
+fn row_code(row: &Row, observing: bool) -> Vec<Instruction> {
+    row.condition.iter().rfold(vec![answer(action(row.treatment, observing))], |rest, (index, test)| {
+        let low = ARGUMENTS + 8 * *index as u32;
+        let mut code = vec![load(low)];
+        match test {
+            Test::AnyBit(mask) => code.push(jump(BPF_JSET, *mask, 0, rest.len())),
+            Test::NotZero => code.extend([jump(BPF_JEQ, 0, 0, 2), load(low + 4), jump(BPF_JEQ, 0, rest.len(), 0)]),
+            Test::OneOf { mask, values } => {
+                code.push(statement(BPF_ALU | BPF_AND, *mask));
+                for (value, left) in values.iter().zip((0..values.len()).rev()) {
+                    code.push(jump(BPF_JEQ, *value, left, if left == 0 { rest.len() } else { 0 }));
+                }
+            }
+        }
+        [code, rest].concat()
+    })
+}
+
+fn statement(code: u32, k: u32) -> Instruction {
+    Instruction { code: code as u16, jt: 0, jf: 0, k }
+}
+
+fn load(offset: u32) -> Instruction {
+    statement(BPF_LD | BPF_W | BPF_ABS, offset)
+}
+
+fn answer(action: u32) -> Instruction {
+    statement(BPF_RET, action)
+}
+
+fn jump(comparison: u32, k: u32, if_true: usize, if_false: usize) -> Instruction {
+    let short = |distance| u8::try_from(distance).expect("no row is 256 instructions long");
+    Instruction { code: (BPF_JMP | comparison) as u16, jt: short(if_true), jf: short(if_false), k }
+}
+
+#[cfg(test)]
+mod tests;

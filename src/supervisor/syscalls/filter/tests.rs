@@ -1,0 +1,90 @@
+//! Holds the compiled filter against the table, on the real kernel.
+
+use std::fs::{self, File};
+use std::process::Command;
+
+use syscalls::Sysno;
+
+use super::*;
+use crate::supervisor::syscalls::table::treatment;
+
+/// The entry point, the number and the arguments.
+type Probe = (u8, u64, [u64; 6]);
+
+/// Arguments that meet a row's condition in each way, and that just miss it.
+fn arguments_around(row: &Row) -> Vec<[u64; 6]> {
+    row.condition.iter().fold(vec![[0; 6], [u64::MAX; 6]], |so_far, (index, test)| {
+        let values: Vec<u64> = match test {
+            Test::OneOf { mask, values } => values
+                .iter()
+                .flat_map(|&value| [value, value | !mask, value ^ 1, value ^ 0x100])
+                .map(u64::from)
+                .collect(),
+            Test::AnyBit(_) | Test::NotZero => (0..64).map(|bit| 1 << bit).chain([0]).collect(),
+        };
+        let mut all = Vec::new();
+        for mut arguments in so_far {
+            for value in values.iter().flat_map(|value| [*value, value ^ 1 << 40]) {
+                arguments[*index] = value;
+                all.push(arguments);
+            }
+        }
+        all
+    })
+}
+
+fn ask_kernel(observing: bool, probes: &[Probe]) -> Vec<String> {
+    let directory = tempfile::tempdir().unwrap();
+    let [program, filter, input] = ["probe", "filter", "input"].map(|name| directory.path().join(name));
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/filter-probe.c");
+    assert!(Command::new("cc").args(["-pthread", source, "-o"]).arg(&program).status().unwrap().success());
+    let bytes = |it: Instruction| [&it.code.to_ne_bytes()[..], &[it.jt, it.jf], &it.k.to_ne_bytes()].concat();
+    fs::write(&filter, compile(observing).into_iter().flat_map(bytes).collect::<Vec<_>>()).unwrap();
+    let line = |(entry, number, arguments): &Probe| {
+        format!("{entry} {number} {}\n", arguments.map(|it| it.to_string()).join(" "))
+    };
+    fs::write(&input, probes.iter().map(line).collect::<String>()).unwrap();
+    let output = Command::new(program).arg(filter).stdin(File::open(input).unwrap()).output().unwrap();
+    assert!(output.status.success());
+    let answers: Vec<_> = String::from_utf8(output.stdout).unwrap().lines().map(str::to_owned).collect();
+    assert_eq!(answers.len(), probes.len());
+    answers
+}
+
+/// Linux shows these two to no filter.
+fn is_filtered(number: u64) -> bool {
+    ![Sysno::uretprobe, Sysno::uprobe].iter().any(|call| call.id() as u64 == number)
+}
+
+#[test]
+fn the_kernel_treats_each_row_as_the_table_says() {
+    let around = |row: &Row| {
+        arguments_around(row).into_iter().map(|arguments| (64, row.call.id() as u64, arguments)).collect::<Vec<_>>()
+    };
+    let probes: Vec<Probe> = ROWS.iter().flat_map(around).filter(|probe| is_filtered(probe.1)).collect();
+    for observing in [true, false] {
+        for ((_, number, arguments), answer) in probes.iter().zip(ask_kernel(observing, &probes)) {
+            let call = Sysno::new(*number as usize).unwrap();
+            let expected = match treatment(call, arguments) {
+                Treatment::Allow => "allow".to_owned(),
+                Treatment::Observe => if observing { "notify" } else { "allow" }.to_owned(),
+                Treatment::Mediate => "notify".to_owned(),
+                Treatment::Trace => "trace".to_owned(),
+                Treatment::Refuse(errno) => errno.to_string(),
+            };
+            assert_eq!(answer, expected, "{call} {arguments:x?}");
+        }
+    }
+}
+
+#[test]
+fn other_entry_points_and_unknown_numbers_get_enosys() {
+    const X32: u64 = 0x4000_0000;
+    let unknown =
+        (0..1024).chain([X32 - 1, 0x7fff_ffff, 0x8000_0000]).filter(|number| Sysno::new(*number as usize).is_none());
+    let wide = unknown.chain(X32..X32 + 600).map(|number| (64, number, [0; 6]));
+    let probes: Vec<Probe> = wide.chain((0..500).map(|number| (32, number, [0; 6]))).collect();
+    for (probe, answer) in probes.iter().zip(ask_kernel(true, &probes)) {
+        assert_eq!(answer, libc::ENOSYS.to_string(), "{probe:?}");
+    }
+}

@@ -1,0 +1,172 @@
+//! The user's real dotfiles and toolchains, as seen from their per-label home.
+//!
+//! The home holds a *borrowed* link to each entry of the real one. When a program tries to change
+//! something through such a link, the link is *adopted*: a file becomes a copy, and a directory
+//! becomes a real one that is full of borrowed links in its turn.
+
+use std::collections::BTreeSet;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use rustix::fs::{AtFlags, CWD, Dir, Mode, OFlags, RenameFlags};
+
+use crate::supervisor::resolve::{Found, Last, Object, Zone};
+use crate::supervisor::syscalls::call::Call;
+use crate::supervisor::syscalls::create::{create, staging_name};
+use crate::supervisor::task::failure::{Checked, require};
+use crate::sys::stat::Stat;
+use crate::sys::{self, Errno, file, xattr};
+use crate::tree::is_reserved;
+use crate::tree::xattrs::is_ours;
+
+/// A larger file is not adopted, and stays read-only.
+const LARGEST_COPY: u64 = 256 << 20;
+/// Of a directory with more entries, none is borrowed.
+const MOST_BORROWED: usize = 20_000;
+
+/// Adopted dot directories down to this depth get links to what is new in the real home.
+const DEEPEST_UPDATE: u32 = 4;
+
+pub struct Home {
+    /// The real home's path, with a slash at its end.
+    real: Option<Vec<u8>>,
+}
+
+fn names_in(directory: BorrowedFd<'_>) -> sys::Result<BTreeSet<Vec<u8>>> {
+    let entries = Dir::new(file::reopen(directory, OFlags::RDONLY | OFlags::DIRECTORY)?)?.take(MOST_BORROWED + 1);
+    let names =
+        entries.map(|entry| Ok(entry?.file_name().to_bytes().to_vec())).collect::<sys::Result<BTreeSet<_>>>()?;
+    if names.len() > MOST_BORROWED {
+        return Err(Errno::MLINK);
+    }
+    Ok(names.into_iter().filter(|name| name != b"." && name != b".." && !is_reserved(name)).collect())
+}
+
+/// A label may hide an object, and a link would tell its name.
+fn has_label(path: &[u8]) -> bool {
+    let list = file::open_path(CWD, path).and_then(|handle| xattr::list(handle.as_fd())).unwrap_or_default();
+    xattr::names(&list).any(|name| is_ours(name.to_bytes()))
+}
+
+/// Brings the borrowed links in `ours` up to date with the directory `real`, whose path ends in a slash.
+fn borrow(ours: BorrowedFd<'_>, real: &[u8], depth: u32) -> sys::Result<()> {
+    let theirs = file::open_path(CWD, real)?;
+    if has_label(real) || Stat::entry(theirs.as_fd(), crate::tree::STATE.as_bytes()).is_ok() {
+        return Ok(());
+    }
+    let (have, offered) = (names_in(ours)?, names_in(theirs.as_fd())?);
+    for name in have.union(&offered) {
+        let target = [real, name].concat();
+        // Another session may be doing the same, and a missing link costs only convenience.
+        let _ = match (have.contains(name), offered.contains(name)) {
+            (false, _)
+                if !has_label(&target)
+                    || Stat::at(CWD, [&target[..], b"/.mls"].concat(), AtFlags::SYMLINK_NOFOLLOW).is_ok() =>
+            {
+                rustix::fs::symlinkat(target, ours, &name[..])
+            }
+            (true, false)
+                if rustix::fs::readlinkat(ours, &name[..], Vec::new()).is_ok_and(|it| it.as_bytes() == target) =>
+            {
+                rustix::fs::unlinkat(ours, &name[..], AtFlags::empty())
+            }
+            (true, true) if depth < DEEPEST_UPDATE && (depth > 0 || name.starts_with(b".")) => {
+                let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+                let adopted = rustix::fs::openat(ours, &name[..], flags, Mode::empty());
+                adopted.and_then(|it| borrow(it.as_fd(), &[&target[..], b"/"].concat(), depth + 1))
+            }
+            _ => Ok(()),
+        };
+    }
+    Ok(())
+}
+
+impl Home {
+    /// Call with the user's own ids.
+    pub fn furnish(directory: &OwnedFd, real: Option<&Path>) -> Home {
+        let real = real.filter(|path| path.parent().is_some()).map(|path| [path.as_os_str().as_bytes(), b"/"].concat());
+        if let Some(Err(error)) = real.as_ref().map(|real| borrow(directory.as_fd(), real, 0)) {
+            tracing::info!("the real home's files are not linked into the session's: {error}");
+        }
+        Home { real }
+    }
+
+    /// Whether a link with this target is a borrowed one.
+    pub fn lends(&self, link: &Object, target: &[u8]) -> bool {
+        link.zone() == Zone::Home
+            && link.xattrs.origin.is_none()
+            && self.real.as_ref().is_some_and(|real| target.starts_with(real))
+    }
+
+    /// Whether it is a borrowed link to a file. Such a link passes for the file, because programs
+    /// that follow links by themselves, as git does, would otherwise try to write beside the real one.
+    pub fn lends_file(&self, link: &Object) -> bool {
+        let is_file = |target: Vec<u8>| {
+            self.lends(link, &target) && Stat::at(CWD, target, AtFlags::empty()).is_ok_and(|it| it.is_file())
+        };
+        link.zone() == Zone::Home && file::read_link(link).is_ok_and(is_file)
+    }
+}
+
+/// A program that enters or opens a directory such as `~/.cache` goes on by relative names, which
+/// pass no link. So that is adopted at once, down to `depth`. Returns whether to look it up again.
+pub fn is_adopted_on_entry(call: &Call, found: &Object, depth: usize) -> bool {
+    let is_wanted = |_: &Object| {
+        let path = found.path();
+        let rest = call.session.home.real.as_ref().and_then(|real| path.strip_prefix(&real[..]));
+        rest.is_some_and(|rest| rest.starts_with(b".") && rest.split(|&byte| byte == b'/').count() <= depth)
+    };
+    found.stat.is_directory() && found.zone() == Zone::System && call.adopt_borrowed(is_wanted)
+}
+
+/// Puts a copy of what a borrowed link leads to in its place.
+pub fn adopt(call: &Call, link: &Object) -> Checked<()> {
+    let (directory, name) = call.resolver().directory_with(link)?;
+    let target = file::read_link(link)?;
+    let last = Last { directory, name, has_slash: false };
+    let unlink = || {
+        let _locked = call.session.tree.lock()?;
+        // If it is not there, another process has been quicker.
+        match Stat::entry(last.directory.as_fd(), &last.name) {
+            Ok(stat) if stat.file_id() == link.stat.file_id() => {
+                rustix::fs::unlinkat(&last.directory, &last.name[..], AtFlags::empty())
+            }
+            _ => Ok(()),
+        }
+    };
+    let Found::Object(real) = call.find(libc::AT_FDCWD, &target, true)? else { return Ok(unlink()?) };
+    real.readable(call.subject())?;
+    require(real.zone() == Zone::System && real.effective.label.is_none(), Errno::ACCESS)?;
+    let mode = Mode::from_raw_mode(real.stat.permissions() & 0o777);
+    // What the user could not change outside, they cannot change here.
+    sys::raw::access(real.as_fd(), libc::W_OK)
+        .or_else(|error| if error == Errno::ROFS { Ok(()) } else { Err(error) })?;
+    if real.stat.is_file() && real.stat.size() <= LARGEST_COPY {
+        let mut original = std::fs::File::from(file::reopen(&real, OFlags::RDONLY)?);
+        unlink()?;
+        let copied = create(call, &last, |directory, name| {
+            let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+            let mut copy = std::fs::File::from(rustix::fs::openat(directory, name, flags, mode)?);
+            if let Err(error) = std::io::copy(&mut original, &mut copy) {
+                // Half a dotfile is worse than none, and the link comes back with the next session.
+                return rustix::fs::unlinkat(directory, name, AtFlags::empty()).and(Err(sys::errno(&error)));
+            }
+            Ok(Some(copy.into()))
+        });
+        return copied.map(drop).or_else(|failure| if failure.is(Errno::EXIST) { Ok(()) } else { Err(failure) });
+    }
+    require(real.stat.is_directory(), Errno::ACCESS)?;
+    let (names, staged) = (names_in(real.as_fd())?, staging_name());
+    let _locked = call.session.tree.lock()?;
+    if Stat::entry(last.directory.as_fd(), &last.name)?.file_id() != link.stat.file_id() {
+        return Ok(());
+    }
+    rustix::fs::mkdirat(&last.directory, &staged[..], mode | Mode::RWXU)?;
+    let adopted = file::open_path(&last.directory, &staged)?;
+    for name in names.iter().filter(|name| call.resolver().shows(&real, name) == Ok(true)) {
+        rustix::fs::symlinkat([&target[..], name].join(&b'/'), &adopted, &name[..])?;
+    }
+    rustix::fs::renameat_with(&last.directory, &staged[..], &last.directory, &last.name[..], RenameFlags::EXCHANGE)?;
+    Ok(rustix::fs::unlinkat(&last.directory, &staged[..], AtFlags::empty())?)
+}

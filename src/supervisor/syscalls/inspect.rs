@@ -1,0 +1,93 @@
+//! The calls that only look at an object. The lookup has already refused what the session does not dominate.
+
+use std::os::fd::AsFd;
+
+use rustix::fs::ResolveFlags;
+
+use super::permit;
+use crate::supervisor::resolve::{ProcEntry, StatResult};
+use crate::supervisor::runtime::tracer::ExitCheck;
+use crate::supervisor::syscalls::call::{Call, DONE, Name, Reply};
+use crate::supervisor::syscalls::home;
+use crate::supervisor::task::failure::{Checked, Failure, require};
+use crate::sys::{Errno, raw};
+
+pub fn stat(call: &Call, name: Name, out: u64) -> Checked<Reply> {
+    call.task.write(out, call.stat(name)?.encode().as_flattened())?;
+    DONE
+}
+
+pub fn fstat(call: &Call) -> Checked<Reply> {
+    require(call.int(0) >= 0, Errno::BADF)?;
+    stat(call, Name::Path { directory: call.int(0), address: 0, flags: libc::AT_EMPTY_PATH }, call.word(1))
+}
+
+pub fn statx(call: &Call, name: Name) -> Checked<Reply> {
+    let object = call.object(name)?;
+    call.task.write(
+        call.word(4),
+        &raw::statx(object.as_fd(), call.int(2) & libc::AT_STATX_SYNC_TYPE, call.int(3) as u32)?,
+    )?;
+    DONE
+}
+
+pub fn statfs(call: &Call) -> Checked<Reply> {
+    call.task.write(call.word(1), &raw::statfs(call.object(call.named(0, 0))?.as_fd())?)?;
+    DONE
+}
+
+pub fn access(call: &Call, name: Name, mode: i32) -> Checked<Reply> {
+    require(mode & !7 == 0, Errno::INVAL)?;
+    let object = call.object(name)?;
+    if mode & (libc::R_OK | libc::W_OK) != 0 {
+        permit::open(call, &object, mode & libc::R_OK != 0, mode & libc::W_OK != 0)?;
+    }
+    raw::access(object.as_fd(), mode)?;
+    DONE
+}
+
+/// `first` is the index of the path among the arguments.
+pub fn readlink(call: &Call, directory: i32, first: usize) -> Checked<Reply> {
+    let room = call.int(first + 2);
+    require(room > 0, Errno::INVAL)?;
+    let path = call.path(call.word(first))?;
+    let link = match &path[..] {
+        [] => call.resolver().admit(call.held(directory)?)?,
+        path => match call.find_stat(directory, path, false)? {
+            StatResult::Object(object) => object,
+            StatResult::File(_) => return Err(Errno::INVAL.into()),
+        },
+    };
+    require(link.stat.is_link(), if path.is_empty() { Errno::NOENT } else { Errno::INVAL })?;
+    link.readable(call.subject())?;
+    let walk = call.walk(ResolveFlags::empty());
+    let mut target = walk.target(&link)?;
+    if let Some(entry) = ProcEntry::of(&link, &call.session.tasks)? {
+        // It tells the present name of an open object, which the officer may have raised since.
+        entry.readable(&link, &call.task)?;
+        if let Err(refusal @ Failure::Refused(_)) = walk.behind(&link) {
+            return Err(refusal);
+        }
+    }
+    target.truncate(room as usize);
+    call.recorder().told(&call.task, &call.session.tasks, &link)?;
+    call.task.write(call.word(first + 1), &target)?;
+    Ok(Reply::Value(target.len() as i64))
+}
+
+pub fn chdir(call: &Call) -> Checked<Reply> {
+    let mut directory = call.object(call.named(0, 0))?;
+    while home::is_adopted_on_entry(call, &directory, usize::MAX) {
+        directory = call.object(call.named(0, 0))?;
+    }
+    require(directory.stat.is_directory(), Errno::NOTDIR)?;
+    call.resolver().may_enter(&directory)?;
+    call.task.current.begin_move();
+    Ok(Reply::Then(ExitCheck::Directory))
+}
+
+/// We do not see this call end, so from now on `/proc` is asked at each lookup.
+pub fn fchdir(call: &Call) -> Checked<Reply> {
+    call.task.current.begin_move();
+    Ok(Reply::Proceed)
+}

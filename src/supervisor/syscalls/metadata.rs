@@ -1,0 +1,91 @@
+//! Permissions, owners, times and inode flags. The kernel changes these through a read-only descriptor too.
+
+use std::os::fd::AsFd;
+
+use rustix::fs::{AtFlags, CWD, Gid, Mode, Timespec, Timestamps, Uid};
+
+use super::permit;
+use crate::supervisor::resolve::devices::Device;
+use crate::supervisor::syscalls::call::{Call, DONE, Name, Reply};
+use crate::supervisor::task::failure::{Checked, require};
+use crate::sys::Errno;
+use crate::sys::file::{or_by_path, proc_fd_path};
+use crate::sys::raw::{Request, control};
+
+pub fn chmod(call: &Call, name: Name, mode: i32) -> Checked<Reply> {
+    let (object, mode) = (call.object(name)?, Mode::from_raw_mode(mode as u32));
+    require(!object.stat.is_link(), Errno::OPNOTSUPP)?;
+    let object = permit::change(call, &object)?;
+    or_by_path(rustix::fs::fchmod(object, mode), || rustix::fs::chmod(proc_fd_path(&object), mode))?;
+    DONE
+}
+
+/// `first` is the index of the user's id among the arguments.
+pub fn chown(call: &Call, name: Name, first: usize) -> Checked<Reply> {
+    let [uid, gid] = [first, first + 1].map(|index| Some(call.int(index) as u32).filter(|&id| id != u32::MAX));
+    let object = call.object(name)?;
+    // We hold the group that opens a site tree, but it is not the user's to give to a file.
+    require(gid.is_none() || gid != call.session.tree.site_group, Errno::PERM)?;
+    rustix::fs::chownat(
+        permit::change(call, &object)?,
+        c"",
+        uid.map(Uid::from_raw),
+        gid.map(Gid::from_raw),
+        AtFlags::EMPTY_PATH,
+    )?;
+    DONE
+}
+
+/// How a call gives its two times.
+#[derive(Clone, Copy)]
+pub enum Clock {
+    Seconds,
+    Microseconds,
+    Nanoseconds,
+}
+
+pub fn times(call: &Call, name: Name, address: u64, clock: Clock) -> Checked<Reply> {
+    let now = libc::UTIME_NOW as u64;
+    let [accessed, accessed_part, modified, modified_part] = match clock {
+        _ if address == 0 => [0, now, 0, now],
+        Clock::Seconds => call.words(address).map(|[accessed, modified]| [accessed, 0, modified, 0])?,
+        Clock::Microseconds => {
+            let [accessed, accessed_part, modified, modified_part] = call.words(address)?;
+            require(accessed_part.max(modified_part) < 1_000_000, Errno::INVAL)?;
+            [accessed, accessed_part * 1000, modified, modified_part * 1000]
+        }
+        Clock::Nanoseconds => call.words(address)?,
+    };
+    if [accessed_part, modified_part] == [libc::UTIME_OMIT as u64; 2] {
+        return DONE;
+    }
+    let name = match name {
+        Name::Path { directory, address: 0, flags } if directory != libc::AT_FDCWD => {
+            require(flags == 0, Errno::INVAL).map(|()| Name::Descriptor(directory))?
+        }
+        name => name,
+    };
+    let time = |seconds, part| Timespec { tv_sec: seconds as i64, tv_nsec: part as i64 };
+    let times =
+        Timestamps { last_access: time(accessed, accessed_part), last_modification: time(modified, modified_part) };
+    let object = call.object(name)?;
+    // Anyone may `touch /dev/null`. Its times are the host's, so they stay.
+    if Device::of(&object) == Some(Device::Harmless) && [accessed_part, modified_part] == [now; 2] {
+        return DONE;
+    }
+    let object = permit::change(call, &object)?;
+    call.recorder().setting_times(&object);
+    or_by_path(rustix::fs::futimens(object, &times), || {
+        rustix::fs::utimensat(CWD, proc_fd_path(&object), &times, AtFlags::empty())
+    })?;
+    DONE
+}
+
+pub fn set_inode_flags(call: &Call) -> Checked<Reply> {
+    let fd = call.task.descriptor(call.int(0))?;
+    let mut flags = [0; 4];
+    call.task.read(call.word(2), &mut flags)?;
+    permit::change(call, &call.resolver().locate(rustix::io::fcntl_dupfd_cloexec(&fd, 0)?)?)?;
+    control(fd.as_fd(), Request::SetInodeFlags, i32::from_ne_bytes(flags))?;
+    DONE
+}

@@ -1,0 +1,252 @@
+//! `open`: find the object, check it, open just that object, and hand the descriptor over.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
+
+use super::{create, permit};
+use crate::policy::Rule;
+use crate::supervisor::resolve::devices::Device;
+use crate::supervisor::resolve::{Found, Last, Object, Walk, Zone};
+use crate::supervisor::runtime::tracer::{ExitCheck, MARK};
+use crate::supervisor::syscalls::call::{Call, DONE, Reply};
+use crate::supervisor::syscalls::home;
+use crate::supervisor::task::failure::{Checked, require};
+use crate::sys::{self, Errno, file, sticky};
+
+/// Every flag that the kernel knows. `open` ignores the others, and `openat2` refuses them.
+const KNOWN: u64 = 0o37_777_703;
+const TMPFILE: OFlags = OFlags::from_bits_retain((libc::O_TMPFILE & !libc::O_DIRECTORY) as u32);
+/// The flags that are about finding the object.
+const LOOKUP: OFlags = OFlags::CREATE.union(OFlags::EXCL).union(OFlags::NOFOLLOW);
+
+/// With any of these, an open does more than read a regular file, or less.
+const NOT_FOR_READING: OFlags = OFlags::CREATE.union(OFlags::TRUNC).union(OFlags::DIRECTORY).union(OFlags::PATH);
+
+struct Request {
+    directory: i32,
+    path: Vec<u8>,
+    flags: OFlags,
+    mode: Mode,
+    how: ResolveFlags,
+}
+
+impl Request {
+    fn find(&self, call: &Call) -> Checked<Found> {
+        let is_exclusive = self.flags.contains(OFlags::CREATE | OFlags::EXCL) && !self.flags.contains(OFlags::PATH);
+        let follow = !self.flags.contains(OFlags::NOFOLLOW) && !is_exclusive;
+        let creates = self.flags.contains(OFlags::CREATE) && !self.flags.contains(OFlags::PATH);
+        let only_reads = !writes(self.flags) && !self.flags.intersects(NOT_FOR_READING);
+        let reads = only_reads.then_some(self.flags - LOOKUP);
+        loop {
+            let found = Walk { creates, reads, ..call.walk(self.how) }.find(
+                || call.held(self.directory),
+                &self.path,
+                follow,
+            )?;
+            if !matches!(&found, Found::Object(object) if home::is_adopted_on_entry(call, object, 2)) {
+                return Ok(found);
+            }
+        }
+    }
+}
+
+pub fn open(call: &Call, directory: i32, path: u64, flags: i32, mode: i32) -> Checked<Reply> {
+    let (flags, mode) =
+        (OFlags::from_bits_retain(flags as u32 & KNOWN as u32), Mode::from_raw_mode(mode as u32 & 0o7777));
+    let request = Request { directory, path: call.path(path)?, flags, mode, how: ResolveFlags::empty() };
+    if flags.contains(OFlags::PATH) {
+        return request.find(call)?.existing().map(|_| Reply::Then(ExitCheck::Handle));
+    }
+    perform(call, &request)
+}
+
+pub fn openat2(call: &Call) -> Checked<Reply> {
+    let [flags, mode, how] = call.extensible(call.word(2), call.word(3))?;
+    require(flags & !KNOWN == 0 && how & !0x3f == 0, Errno::INVAL)?;
+    let (flags, how) = (OFlags::from_bits_retain(flags as u32), ResolveFlags::from_bits_retain(how));
+    let creates = flags.intersects(OFlags::CREATE | TMPFILE);
+    require(mode & !if creates { 0o7777 } else { 0 } == 0, Errno::INVAL)?;
+    require(!how.contains(ResolveFlags::BENEATH | ResolveFlags::IN_ROOT), Errno::INVAL)?;
+    require(!(how.contains(ResolveFlags::CACHED) && (creates || flags.contains(OFlags::TRUNC))), Errno::AGAIN)?;
+    let is_handle = flags.contains(OFlags::PATH);
+    if !is_handle && call.word(5) as u32 != MARK as u32 {
+        return Ok(Reply::Then(ExitCheck::Mediation));
+    }
+    let request = Request {
+        directory: call.int(0),
+        path: call.path(call.word(1))?,
+        flags,
+        mode: Mode::from_raw_mode(mode as u32),
+        how,
+    };
+    if !is_handle {
+        return perform(call, &request);
+    }
+    require(
+        (flags - (OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC)).is_empty(),
+        Errno::INVAL,
+    )?;
+    let object = request.find(call)?.existing()?;
+    // The other restrictions only refuse, and none has. This one changes where a path leads.
+    let path = how.contains(ResolveFlags::IN_ROOT).then(|| file::path_of_fd(&object)).transpose()?;
+    Ok(Reply::Then(ExitCheck::HandleByOpenat { flags: flags.bits() as i32, path }))
+}
+
+fn perform(call: &Call, request: &Request) -> Checked<Reply> {
+    let flags = request.flags;
+    let creates = flags.contains(OFlags::CREATE);
+    require(!(creates && flags.contains(OFlags::DIRECTORY)), Errno::INVAL)?;
+    require(!flags.contains(TMPFILE) || flags.contains(OFlags::DIRECTORY) && writes(flags), Errno::INVAL)?;
+    loop {
+        let made = match request.find(call)? {
+            Found::Object(_) if flags.contains(OFlags::CREATE | OFlags::EXCL) => return Err(Errno::EXIST.into()),
+            Found::Object(directory) if flags.contains(TMPFILE) => {
+                create::unnamed(call, &directory, flags, request.mode)
+            }
+            Found::Object(object) => {
+                return Ok(Reply::descriptor(existing(call, &object, flags)?, flags.bits() as i32));
+            }
+            Found::Missing(last) if creates && last.directory.zone() != Zone::Proc => new_file(call, &last, request),
+            Found::Missing(_) => return Err(Errno::NOENT.into()),
+        };
+        // If another process has made it meanwhile, that one is opened.
+        if made.as_ref().is_err_and(|failure| failure.is(Errno::EXIST))
+            && !flags.contains(OFlags::EXCL)
+            && call.task.is_alive()
+        {
+            continue;
+        }
+        let made = made?;
+        call.recorder().opening(&call.task, &call.session.tasks, &made, flags)?;
+        return Ok(Reply::descriptor(made.opened().ok_or(Errno::IO)?, flags.bits() as i32));
+    }
+}
+
+fn writes(flags: OFlags) -> bool {
+    flags & OFlags::ACCMODE != OFlags::RDONLY
+}
+
+/// The kernel says `EMFILE` before it creates or truncates anything.
+fn require_free_descriptor(call: &Call) -> Checked<()> {
+    let limit = call.task.soft_limit(libc::RLIMIT_NOFILE)?.min(i32::MAX as u64) as i32;
+    require((0..limit).rev().any(|number| call.task.descriptor(number).is_err()), Errno::MFILE)
+}
+
+fn new_file(call: &Call, last: &Last, request: &Request) -> Checked<Object> {
+    require_free_descriptor(call)?;
+    let flags = request.flags | OFlags::EXCL | OFlags::CLOEXEC;
+    create::create(call, last, |directory, name| rustix::fs::openat(directory, name, flags, request.mode).map(Some))
+}
+
+fn existing(call: &Call, object: &Object, flags: OFlags) -> Checked<Arc<OwnedFd>> {
+    let (kind, creates) = (object.stat.kind(), flags.contains(OFlags::CREATE));
+    require(kind == FileType::Directory || !flags.contains(OFlags::DIRECTORY), Errno::NOTDIR)?;
+    require(kind != FileType::Symlink, Errno::LOOP)?;
+    require(kind != FileType::Directory || !(writes(flags) || creates || flags.contains(OFlags::TRUNC)), Errno::ISDIR)?;
+
+    if let (true, Some((directory, _))) = (creates, &object.entry) {
+        require(!sticky::forbids_creating(&sys::stat::Stat::of(directory)?, &object.stat), Errno::ACCESS)?;
+    }
+    let truncates = flags.contains(OFlags::TRUNC) && kind == FileType::RegularFile;
+    permit::open(call, object, flags & OFlags::ACCMODE != OFlags::WRONLY, writes(flags) || truncates)?;
+    if flags.contains(OFlags::TRUNC) && matches!(kind, FileType::Fifo | FileType::Socket) {
+        sys::raw::access(object.as_fd(), libc::W_OK)?;
+    }
+    if object.zone() == Zone::Proc {
+        // A status there shows its thread's CPUs.
+        call.session.affinity.unpin();
+    }
+    let flags = flags - LOOKUP - OFlags::TRUNC;
+    let (recorder, tasks) = (call.recorder(), &call.session.tasks);
+    call.resolver().note_opened(object);
+    if kind != FileType::RegularFile {
+        recorder.opening(&call.task, tasks, object, flags)?;
+        return special(call, object, flags).map(Arc::new);
+    }
+    let changes = (writes(flags) || truncates) && (object.zone().is_persistent() || object.zone().is_private());
+    if changes {
+        recorder.before_writable_open(object);
+    }
+    let fd = object.opened().map_or_else(|| regular(call, object, flags).map(Arc::new), Ok)?;
+    if changes && object.zone().is_persistent() {
+        // odef may have lowered it since we looked. Now that it is open for writing, odef leaves it alone.
+        let now = call.resolver().store().read(object.location())?;
+        if now.label.as_ref().is_some_and(|label| *label != call.subject().label) {
+            return Err(object.refusal(Rule::WriteElsewhere));
+        }
+    }
+    recorder.opening(&call.task, tasks, object, flags)?;
+    if truncates {
+        require_free_descriptor(call)?;
+        let writer = (!matches!(flags & OFlags::ACCMODE, OFlags::WRONLY | OFlags::RDWR))
+            .then(|| regular(call, object, OFlags::WRONLY))
+            .transpose()?;
+        super::transfer::empty(call, object, writer.as_ref().unwrap_or(&*fd).as_fd())?;
+    }
+    Ok(fd)
+}
+
+/// Opens a regular file. That waits if someone holds a lease on it.
+fn regular(call: &Call, object: &Object, flags: OFlags) -> sys::Result<OwnedFd> {
+    let attempt = || file::reopen(object, flags | OFlags::NONBLOCK);
+    match attempt() {
+        Ok(fd) if !flags.contains(OFlags::NONBLOCK) => rustix::fs::fcntl_setfl(&fd, flags).map(|()| fd),
+        Err(Errno::AGAIN) if !flags.contains(OFlags::NONBLOCK) => call.blocking(|| file::reopen(object, flags)),
+        // The lease is most likely one of ours, held for a moment to look for writers.
+        Err(Errno::AGAIN) => call.blocking(|| {
+            let mut attempts = (0..50).map(|_| std::thread::sleep(Duration::from_millis(2))).map(|()| attempt());
+            attempts.find(|opened| !matches!(opened, Err(Errno::AGAIN))).unwrap_or(Err(Errno::AGAIN))
+        }),
+        opened => opened,
+    }
+}
+
+fn special(call: &Call, object: &Object, flags: OFlags) -> Checked<OwnedFd> {
+    let open = || file::reopen(object, flags);
+    Ok(match Device::of(object) {
+        Some(Device::CallersTerminal) => controlling_terminal(call, object, flags)?,
+        Some(Device::Master) => {
+            open().and_then(|master| call.recorder().new_terminal(master.as_fd()).map(|()| master))?
+        }
+        Some(_) => open()?,
+        None if object.stat.is_directory() || flags.contains(OFlags::NONBLOCK) => open()?,
+        None => call.blocking(open)?,
+    })
+}
+
+/// `/dev/tty` means the caller's controlling terminal, which need not be ours.
+fn controlling_terminal(call: &Call, tty: &Object, flags: OFlags) -> Checked<OwnedFd> {
+    let stat = String::from_utf8_lossy(&call.task.report("stat")?).into_owned();
+    let field = |index| stat.rsplit_once(") ")?.1.split(' ').nth(index)?.parse::<u64>().ok();
+    let device = field(4).filter(|&device| device != 0).ok_or(Errno::NXIO)?;
+    if call.task.status()?.inner_id("NSsid") == Some(0) {
+        return Ok(call.blocking(|| file::reopen(tty, flags))?);
+    }
+    let own = call
+        .resolver()
+        .handle_at(format!("/dev/pts/{}", rustix::fs::minor(device)).as_bytes())
+        .map_err(|_| Errno::NXIO)?;
+    Ok(file::reopen(own, flags)?)
+}
+
+pub fn truncate(call: &Call) -> Checked<Reply> {
+    let length = call.word(1);
+    require(length as i64 >= 0, Errno::INVAL)?;
+    let object = call.object(call.named(0, 0))?;
+    require(!object.stat.is_directory(), Errno::ISDIR)?;
+    require(object.stat.is_file(), Errno::INVAL)?;
+    if length > object.stat.size() && length > call.task.soft_limit(libc::RLIMIT_FSIZE)? {
+        permit::open(call, &object, false, true)?;
+        call.task.signal(libc::SIGXFSZ);
+        return Err(Errno::FBIG.into());
+    }
+    let fd = existing(call, &object, OFlags::WRONLY)?;
+    super::transfer::resize(call, &object, fd.as_fd(), length)?;
+    if length > 0 {
+        rustix::fs::ftruncate(&fd, length)?;
+    }
+    DONE
+}

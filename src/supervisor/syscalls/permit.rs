@@ -1,0 +1,65 @@
+//! Whether an object may be opened. `access` asks the same question.
+
+use rustix::fs::FileType;
+
+use crate::policy::Rule;
+use crate::supervisor::resolve::devices::Device;
+use crate::supervisor::resolve::{Object, ProcEntry, Writable, Zone};
+use crate::supervisor::syscalls::call::Call;
+use crate::supervisor::task::failure::Checked;
+use crate::sys::Errno;
+use crate::tree::TreeLock;
+use crate::tree::xattrs::Xattrs;
+
+pub fn open(call: &Call, object: &Object, reads: bool, writes: bool) -> Checked<()> {
+    let inherited = call.session.inherited;
+    if let Some(access) = inherited.access(&object.stat).filter(|_| inherited.is_callers_choice(object)) {
+        // As `/dev/stdout`, say: the caller's choice holds, but does not grow.
+        if (access.reads || !reads) && (access.writes || !writes) {
+            return Ok(());
+        }
+        if object.zone() != Zone::System {
+            return Err(object.refusal(Rule::System));
+        }
+    }
+    object.readable(call.subject())?;
+    match (object.stat.kind(), object.zone()) {
+        (FileType::CharacterDevice | FileType::BlockDevice, _) => {
+            Device::of(object).map(drop).ok_or_else(|| object.refusal(Rule::Device))
+        }
+        (FileType::Fifo, Zone::System) => Err(object.refusal(Rule::Device)),
+        (_, Zone::Unlocated) => Err(object.refusal(Rule::System)),
+        (_, Zone::Proc) => match ProcEntry::of(object, &call.session.tasks)? {
+            Some(entry) if !writes || entry.is_writable_by(&call.task) => entry.readable(object, &call.task),
+            Some(_) => Err(object.refusal(Rule::Process)),
+            None if writes => Err(object.refusal(Rule::System)),
+            None if ProcEntry::shows_host(object) => Err(Errno::NOENT.into()),
+            None => Ok(()),
+        },
+        (FileType::Directory, _) if writes => object.entries_changeable(call.subject()),
+        _ if writes => change(call, object).map(drop),
+        _ => Ok(()),
+    }
+}
+
+/// Checks that an object may be changed.
+pub fn change<'a>(call: &Call, object: &'a Object) -> Checked<Writable<'a>> {
+    let writable = object.writable(call.subject())?;
+    // Under another name, in a lower directory, it would have a lower label.
+    if !object.stat.is_directory()
+        && object.stat.links() > 1
+        && object.xattrs.label.is_none()
+        && object.zone() == Zone::Tree
+    {
+        persist_label(&call.session.tree.lock()?, writable)?;
+    }
+    Ok(writable)
+}
+
+/// Gives an object as its own the label that it has from its directory.
+pub fn persist_label(lock: &TreeLock<'_>, object: Writable<'_>) -> Checked<Xattrs> {
+    let old = lock.tree.store.read(object.location())?;
+    let new = Xattrs { label: old.label.clone().or_else(|| object.effective.label.clone()), ..old.clone() };
+    lock.write_xattrs(object.location(), &old, &new)?;
+    Ok(new)
+}

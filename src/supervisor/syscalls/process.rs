@@ -1,0 +1,129 @@
+//! The calls on a process's own state that would reach outside the session, or that we keep a copy of.
+
+use std::os::fd::AsFd;
+use std::sync::atomic::Ordering::SeqCst;
+
+use rustix::fs::OFlags;
+use rustix::process::{Pid, getpgid, getpgrp, test_kill_process_group};
+use rustix::termios::{isatty, tcgetpgrp, tcsetpgrp};
+use syscalls::Sysno;
+
+use crate::policy::Rule;
+use crate::supervisor::syscalls::call::{Call, DONE, Reply};
+
+use crate::supervisor::runtime::launch::NO_CORE;
+use crate::supervisor::task::Task;
+use crate::supervisor::task::failure::{Checked, require};
+use crate::sys::raw::{Request, control};
+use crate::sys::{Errno, signal};
+
+pub fn umask(call: &Call) -> Checked<Reply> {
+    call.task.process.umask.store(call.int(0) as u32 & 0o777, SeqCst);
+    Ok(Reply::Proceed)
+}
+
+/// The kernel may do the call once every thread has its own CPUs again.
+pub fn affinity(call: &Call) -> Checked<Reply> {
+    call.session.affinity.unpin();
+    Ok(Reply::Proceed)
+}
+
+fn is_in_callers_group(task: &Task) -> Checked<bool> {
+    Ok(task.status()?.inner_id("NSpgid").ok_or(Errno::SRCH)? == 0)
+}
+
+/// The command starts in its caller's process group, as any command does. Only the session's part of it is signalled.
+pub fn kill_own_group(call: &Call) -> Checked<Reply> {
+    // A process that has left that group cannot name it to come back.
+    if !is_in_callers_group(&call.task)? {
+        return Ok(Reply::Proceed);
+    }
+    require((0..=64).contains(&call.int(1)), Errno::INVAL)?;
+    for task in call.session.tasks.all() {
+        if task.id == task.process.id
+            && task.inner_ids().is_ok_and(|(id, _)| id != 1)
+            && is_in_callers_group(&task).is_ok_and(|is_in| is_in)
+        {
+            let _ = task.while_alive(|| {
+                signal::send(task.id, call.int(1));
+                Ok(())
+            });
+        }
+    }
+    DONE
+}
+
+/// Programs that hold keys turn their core dumps off, and stop if they cannot. They are off already.
+pub fn limit_core(call: &Call, new: u64, old: u64) -> Checked<Reply> {
+    let [soft, hard] = call.words(new)?;
+    require(soft <= hard, Errno::INVAL)?;
+    if old != 0 {
+        call.task.write(old, [NO_CORE.to_ne_bytes(); 2].as_flattened())?;
+    }
+    DONE
+}
+
+/// If the kernel knew, it would close the process's own `/proc/self` to us, who open it on its behalf.
+pub fn dumpable(call: &Call) -> Checked<Reply> {
+    let is_hidden = &call.task.process.is_hidden;
+    if call.int(0) == libc::PR_GET_DUMPABLE {
+        return Ok(Reply::Value((!is_hidden.load(SeqCst)).into()));
+    }
+    require(call.word(1) <= 1, Errno::INVAL)?;
+    is_hidden.store(call.word(1) == 0, SeqCst);
+    DONE
+}
+
+pub fn groups(call: &Call) -> Checked<Reply> {
+    let groups = &call.session.groups;
+    if call.int(0) != 0 {
+        require(usize::try_from(call.int(0)).is_ok_and(|room| room >= groups.len()), Errno::INVAL)?;
+        call.task.write(call.word(1), &groups.iter().flat_map(|group| group.to_ne_bytes()).collect::<Vec<_>>())?;
+    }
+    Ok(Reply::Value(groups.len() as i64))
+}
+
+/// `O_ASYNC` on a terminal signals its foreground group, which may reach outside, or else whoever set it: us.
+pub fn set_asynchronous(call: &Call) -> Checked<Reply> {
+    let fd = call.task.descriptor(call.int(0))?;
+    let mut is_on = 1_i32.to_ne_bytes();
+    if call.name == Sysno::ioctl {
+        call.task.read(call.word(2), &mut is_on)?;
+    }
+    if is_on != [0; 4] && isatty(&fd) {
+        return Err(call.resolver().locate(fd)?.refusal(Rule::Process));
+    }
+    match call.name {
+        Sysno::ioctl => control(fd.as_fd(), Request::SetAsynchronous, i32::from_ne_bytes(is_on)).map(drop)?,
+        _ => rustix::fs::fcntl_setfl(&fd, OFlags::from_bits_retain(call.int(2) as u32))?,
+    }
+    DONE
+}
+
+/// A shell knows every process group outside the session as 0. So it cannot tell whether it has
+/// the terminal, nor name the group to give it back to.
+pub fn set_foreground(call: &Call) -> Checked<Reply> {
+    let terminal = call.task.descriptor(call.int(0))?;
+    let mut group = [0; 4];
+    call.task.read(call.word(2), &mut group)?;
+    // Whatever group the kernel finds there, it is one of the session's.
+    if call.task.status()?.inner_id("NSsid") != Some(0) {
+        return Ok(Reply::Proceed);
+    }
+    let is_ours = || {
+        let leads =
+            |group: Pid| call.session.tasks.all().iter().any(|task| getpgid(Pid::from_raw(task.id)) == Ok(group));
+        tcgetpgrp(&terminal)
+            .map(|group| group == getpgrp() || leads(group) || test_kill_process_group(group) == Err(Errno::SRCH))
+    };
+    if !is_ours()? {
+        // We are a job in the background, and wait to be brought forward as the shell would have.
+        call.recorder().at_rest(|| _ = signal::stop_by(libc::SIGTTIN));
+        require(is_ours()?, Errno::IO)?;
+    }
+    if group != [0; 4] {
+        return Ok(Reply::Proceed);
+    }
+    tcsetpgrp(terminal, getpgrp())?;
+    DONE
+}

@@ -1,0 +1,170 @@
+//! Sending to an address, or with control data. Both are in the program's memory, so we copy the
+//! message once and send it ourselves.
+
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+
+use super::socket::{Address, held_socket};
+use crate::supervisor::resolve::Object;
+use crate::supervisor::syscalls::call::{Call, Reply, is_nonblocking};
+use crate::supervisor::taint::{End, Span};
+use crate::supervisor::task::failure::{Checked, require};
+use crate::sys::stat::Stat;
+use crate::sys::{Errno, socket};
+
+/// A stream is sent in pieces of this size.
+const PIECE: usize = 256 << 10;
+/// The kernel refuses a datagram of this size.
+const LARGEST_DATAGRAM: usize = 8 << 20;
+const MOST_PARTS: u64 = 1024;
+const LONGEST_CONTROL: u64 = 128 << 10;
+/// The sizes of `struct cmsghdr`, `struct msghdr` and `struct mmsghdr`.
+const CONTROL_HEADER: usize = 16;
+const HEADER: u64 = 56;
+const BATCH_HEADER: u64 = 64;
+
+struct Message {
+    address: Option<Address>,
+    /// The address and length of each part of its data.
+    parts: Vec<(u64, usize)>,
+    control: Vec<u8>,
+}
+
+impl Message {
+    fn read(call: &Call, socket: &Object, header: u64) -> Checked<Message> {
+        let [name, name_length, parts, count, control, control_length, _] = call.words(header)?;
+        require(count <= MOST_PARTS, Errno::MSGSIZE)?;
+        require(control_length <= LONGEST_CONTROL, Errno::NOBUFS)?;
+        let name_length = if name == 0 { 0 } else { (name_length as i32).min(socket::LONGEST_ADDRESS as i32) };
+        let words: Vec<_> = call
+            .bytes(parts, 16 * count as usize)?
+            .as_chunks()
+            .0
+            .iter()
+            .map(|word| u64::from_ne_bytes(*word))
+            .collect();
+        require(words.chunks(2).all(|part| part[1] as i64 >= 0), Errno::INVAL)?;
+        Ok(Message {
+            address: (name_length != 0).then(|| Address::read(call, socket, name, name_length)).transpose()?,
+            parts: words.chunks(2).map(|part| (part[0], part[1] as usize)).collect(),
+            control: call.bytes(control, control_length as usize)?,
+        })
+    }
+
+    /// The piece of its data that starts at `offset`.
+    fn piece(&self, call: &Call, mut offset: usize, size: usize) -> Checked<Vec<u8>> {
+        let mut piece = Vec::new();
+        for &(address, length) in &self.parts {
+            let skipped = offset.min(length);
+            offset -= skipped;
+            piece.extend(call.bytes(address.wrapping_add(skipped as u64), (length - skipped).min(size - piece.len()))?);
+        }
+        Ok(piece)
+    }
+}
+
+/// Puts our copies in place of the descriptors that control data names, and returns them.
+fn translate(call: &Call, control: &mut [u8]) -> Checked<Vec<OwnedFd>> {
+    let (mut rest, mut passed) = (control, Vec::new());
+    while rest.len() >= CONTROL_HEADER {
+        let int = |at: usize| i32::from_ne_bytes(std::array::from_fn(|index| rest[at + index]));
+        let (length, kind) = (int(0) as u32 as usize, (int(8), int(12)));
+        require(int(4) == 0 && (CONTROL_HEADER..=rest.len()).contains(&length), Errno::INVAL)?;
+        let item;
+        (item, rest) = rest.split_at_mut(length.next_multiple_of(8).min(rest.len()));
+        match (kind, item[CONTROL_HEADER..length].as_chunks_mut::<4>().0) {
+            ((libc::SOL_SOCKET, libc::SCM_RIGHTS), numbers) => {
+                for number in numbers {
+                    require(passed.len() < 253, Errno::INVAL)?;
+                    passed.push(call.task.descriptor(i32::from_ne_bytes(*number))?);
+                    *number = passed[passed.len() - 1].as_raw_fd().to_ne_bytes();
+                }
+            }
+            ((libc::SOL_SOCKET, libc::SCM_CREDENTIALS), [process, uid, _]) => {
+                let is_own = u32::from_ne_bytes(*process) == call.task.inner_ids()?.0
+                    && u32::from_ne_bytes(*uid) == call.subject().uid;
+                require(is_own, Errno::PERM)?;
+                *process = std::process::id().to_ne_bytes();
+            }
+            _ => {}
+        }
+    }
+    Ok(passed)
+}
+
+/// Where root started us, the kernel would tell a receiver that asks that root had sent the message.
+fn own_credentials(call: &Call) -> Vec<u8> {
+    let gid = rustix::process::getegid().as_raw();
+    let header = [28, 0, libc::SOL_SOCKET as u32, libc::SCM_CREDENTIALS as u32];
+    header.into_iter().chain([std::process::id(), call.subject().uid, gid, 0]).flat_map(u32::to_ne_bytes).collect()
+}
+
+fn send(call: &Call, socket: &Object, mut message: Message, flags: i32) -> Checked<usize> {
+    let (fd, family) = (socket.as_fd(), socket::family(socket.as_fd())?);
+    let passed = translate(call, &mut message.control)?;
+    let (file, mut address) =
+        message.address.as_ref().map_or(Ok((None, Vec::new())), |address| address.destination(call))?;
+    if family == libc::AF_NETLINK {
+        // With an address, the kernel would judge a request by our powers over the session's network.
+        address.clear();
+    }
+    // A Unix socket of any other kind sends to its peer, whatever address it is given.
+    let is_stream = socket::kind(fd)? == libc::SOCK_STREAM;
+    let is_addressable = family != libc::AF_UNIX || socket::kind(fd)? == libc::SOCK_DGRAM;
+    let destination =
+        message.address.as_ref().filter(|_| is_addressable).map(|address| (&address.given[..], file.as_ref()));
+    for passed in &passed {
+        call.recorder().passing(socket, destination, Stat::of(passed)?.file_id())?;
+    }
+    let end = destination.map_or(End::Object(socket), |(given, file)| End::Addressed(socket, given, file));
+    let credentials =
+        if family == libc::AF_UNIX && rustix::process::getuid().is_root() { own_credentials(call) } else { Vec::new() };
+    let mut control = [&credentials[..], &message.control].concat();
+    let total =
+        message.parts.iter().fold(0_usize, |sum, (_, length)| sum.saturating_add(*length)).min(i32::MAX as usize);
+    let can_wait = flags & libc::MSG_DONTWAIT == 0 && !is_nonblocking(fd);
+    let (mut sent, mut waits) = (0, flags & libc::MSG_FASTOPEN != 0 && can_wait);
+    loop {
+        let piece = message.piece(call, sent, (total - sent).min(if is_stream { PIECE } else { LARGEST_DATAGRAM }))?;
+        call.transfer(None, Some(end), Span::Call)?;
+        let attempt = |flags| socket::send(fd, &address, &piece, &control, flags);
+        match if waits { call.blocking(|| attempt(flags)) } else { attempt(flags | libc::MSG_DONTWAIT) } {
+            Ok(length) if sent + length == total || length < piece.len() && (waits || !can_wait) => {
+                return Ok(sent + length);
+            }
+            Ok(length) => (sent, control) = (sent + length, credentials.clone()),
+            Err(Errno::AGAIN) if can_wait && !waits => waits = true,
+            Err(_) if sent > 0 => return Ok(sent),
+            Err(error) => {
+                if error == Errno::PIPE && flags & libc::MSG_NOSIGNAL == 0 && is_stream {
+                    call.task.signal(libc::SIGPIPE);
+                }
+                return Err(message.address.map_or(error.into(), |address| address.explain(call, error)));
+            }
+        }
+    }
+}
+
+pub fn sendto(call: &Call) -> Checked<Reply> {
+    let socket = held_socket(call)?;
+    let address = (call.int(5) != 0).then(|| Address::read(call, &socket, call.word(4), call.int(5))).transpose()?;
+    let message = Message { address, parts: vec![(call.word(1), call.word(2) as usize)], control: Vec::new() };
+    send(call, &socket, message, call.int(3)).map(|sent| Reply::Value(sent as i64))
+}
+
+pub fn sendmsg(call: &Call) -> Checked<Reply> {
+    let socket = held_socket(call)?;
+    send(call, &socket, Message::read(call, &socket, call.word(1))?, call.int(2)).map(|sent| Reply::Value(sent as i64))
+}
+
+pub fn sendmmsg(call: &Call) -> Checked<Reply> {
+    let (socket, count) = (held_socket(call)?, u64::from(call.int(2) as u32).min(MOST_PARTS));
+    for index in 0..count {
+        let header = call.word(1).wrapping_add(index * BATCH_HEADER);
+        match Message::read(call, &socket, header).and_then(|message| send(call, &socket, message, call.int(3))) {
+            Ok(sent) => call.task.write(header.wrapping_add(HEADER), &(sent as u32).to_ne_bytes())?,
+            Err(failure) if index == 0 => return Err(failure),
+            Err(_) => return Ok(Reply::Value(index as i64)),
+        }
+    }
+    Ok(Reply::Value(count as i64))
+}

@@ -1,0 +1,152 @@
+//! Sockets and their addresses. We bind and connect our own copy of the program's socket.
+
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use rustix::fs::{AtFlags, CWD, FileType, Mode, RenameFlags, ResolveFlags};
+
+use super::create::{create, staging_name};
+use crate::policy::Rule;
+use crate::supervisor::resolve::{Object, Zone};
+use crate::supervisor::syscalls::call::{Call, DONE, Reply, is_nonblocking};
+use crate::supervisor::task::failure::{Checked, Failure, require};
+use crate::sys::privilege::{in_helper_process, privileged};
+use crate::sys::socket::{self, LONGEST_ADDRESS};
+use crate::sys::{self, Errno, file};
+
+const UNIX: [u8; 2] = (libc::AF_UNIX as u16).to_ne_bytes();
+
+pub fn socket(call: &Call) -> Checked<Reply> {
+    if !call.session.has_network {
+        return Ok(Reply::Proceed);
+    }
+    call.recorder().may_go_out(&call.task)?;
+    // We are in the host's network. The session's Unix sockets, abstract ones too, stay in its own.
+    Ok(Reply::descriptor(socket::create(call.int(0), call.int(1), call.int(2))?, call.int(1)))
+}
+
+pub fn held_socket(call: &Call) -> Checked<Object> {
+    let socket = call.descriptor(call.int(0))?;
+    require(socket.stat.kind() == FileType::Socket && socket.zone() == Zone::Anonymous, Errno::NOTSOCK).map(|()| socket)
+}
+
+/// An address that a socket may use.
+pub struct Address {
+    /// As the program gave it.
+    pub given: Vec<u8>,
+    pub family: i32,
+    is_own_network: bool,
+}
+
+impl Address {
+    pub fn read(call: &Call, socket: &Object, address: u64, length: i32) -> Checked<Address> {
+        require((0..=LONGEST_ADDRESS as i32).contains(&length), Errno::INVAL)?;
+        let (family, is_own_network) =
+            (socket::family(socket.as_fd())?, socket::network(socket.as_fd())? == call.recorder().own_network);
+        let address = Address { given: call.bytes(address, length as usize)?, family, is_own_network };
+        // A socket that was handed in stays in the host's network, and may not reach anything new there.
+        if !is_own_network && address.path().is_none() && (!call.session.has_network || family == libc::AF_UNIX) {
+            return Err(address.refusal(call));
+        }
+        Ok(address)
+    }
+
+    fn path(&self) -> Option<&[u8]> {
+        let name = self.given.strip_prefix(&UNIX).filter(|name| self.family == libc::AF_UNIX && name.len() <= 108)?;
+        name.split(|&byte| byte == 0).next().filter(|path| !path.is_empty())
+    }
+
+    fn refusal(&self, call: &Call) -> Failure {
+        let port = |high: &u8, low: &u8| u16::from_be_bytes([*high, *low]);
+        let shown = match (self.family, &self.given[..]) {
+            (libc::AF_INET, [_, _, high, low, a, b, c, d, ..]) => format!("{a}.{b}.{c}.{d} port {}", port(high, low)),
+            (libc::AF_INET6, [_, _, high, low, _, _, _, _, rest @ ..]) if rest.len() >= 16 => {
+                format!(
+                    "{} port {}",
+                    std::net::Ipv6Addr::from(std::array::from_fn::<u8, 16, _>(|at| rest[at])),
+                    port(high, low)
+                )
+            }
+            _ => "the host's network".to_owned(),
+        };
+        Failure::refused(Rule::Network, shown, Some(call.session.tree.policy.network.clone()))
+    }
+
+    /// The socket file that it names, if it is a path, and the address by which we reach just that.
+    pub fn destination(&self, call: &Call) -> Checked<(Option<Object>, Vec<u8>)> {
+        let Some(path) = self.path() else { return Ok((None, self.given.clone())) };
+        let file = call.find(libc::AT_FDCWD, path, true)?.existing()?;
+        if file.zone() == Zone::System {
+            return Err(file.refusal(Rule::Device));
+        }
+        let ours = [&UNIX[..], file::proc_fd_path(&file.writable(call.subject())?).as_bytes()].concat();
+        Ok((Some(file), ours))
+    }
+
+    /// The session's own network has only a loopback. To find no way out of it is to be refused.
+    pub fn explain(&self, call: &Call, error: Errno) -> Failure {
+        if error == Errno::NETUNREACH && self.is_own_network { self.refusal(call) } else { error.into() }
+    }
+}
+
+pub fn connect(call: &Call) -> Checked<Reply> {
+    let socket = held_socket(call)?;
+    let address = Address::read(call, &socket, call.word(1), call.int(2))?;
+    let (file, ours) = address.destination(call)?;
+    if address.family == libc::AF_UNIX {
+        call.recorder().connecting(&socket, file.as_ref())?;
+    }
+    let connect = || socket::connect(socket.as_fd(), &ours);
+    let can_wait = !is_nonblocking(&socket) && socket::kind(socket.as_fd())? != libc::SOCK_DGRAM;
+    if can_wait { call.blocking(connect) } else { connect() }.map_err(|error| address.explain(call, error))?;
+    DONE
+}
+
+pub fn bind(call: &Call) -> Checked<Reply> {
+    let socket = held_socket(call)?;
+    let address = Address::read(call, &socket, call.word(1), call.int(2))?;
+    call.recorder().binding_address(address.family, &address.given, &call.session.tasks);
+    let Some(path) = address.path() else {
+        // We own the session's network, so the kernel would let us have a low port there.
+        let is_low = matches!((address.family, &address.given[..]), (libc::AF_INET | libc::AF_INET6, [_, _, 0..4, low, ..]) if address.given[2] | low != 0);
+        require(!(is_low && address.is_own_network), Errno::ACCESS)?;
+        socket::bind(socket.as_fd(), &address.given)?;
+        return DONE;
+    };
+    let last = call.walk(ResolveFlags::empty()).to_last(|| call.held(libc::AT_FDCWD), path)?;
+    require(!last.has_slash || !last.is_real_name(), Errno::NOENT)?;
+    let made = create(call, &last, |directory, name| {
+        bind_as(socket.as_fd(), &address.given, path, directory, name).map(|()| None)
+    });
+    let file = made.map_err(|failure| if failure.is(Errno::EXIST) { Errno::ADDRINUSE.into() } else { failure })?;
+    call.recorder().bound(&socket, &address.given, &file).and(DONE)
+}
+
+/// Binds a socket so that its file is `name` in `directory`, and its address is still the program's own.
+///
+/// The kernel looks the address up by itself, and peers read it back. So we let it do that under a
+/// root of our own making, which no session can touch, and then move the file into place.
+fn bind_as(
+    socket: BorrowedFd<'_>,
+    address: &[u8],
+    path: &[u8],
+    directory: BorrowedFd<'_>,
+    name: &[u8],
+) -> sys::Result<()> {
+    let (stage, umask) = (staging_name(), rustix::process::umask(Mode::empty()));
+    rustix::fs::mkdirat(directory, &stage[..], Mode::RWXU)?;
+    let bind_under = |root: OwnedFd| {
+        in_helper_process(&mut || {
+            rustix::process::fchdir(&root)?;
+            privileged(|| rustix::process::chroot(c"."))?;
+            let steps = (1..path.len()).filter(|&end| path[end] == b'/').map(|end| &path[..end]);
+            let made: Vec<_> = steps.filter(|step| rustix::fs::mkdir(*step, Mode::RWXU).is_ok()).collect();
+            rustix::process::umask(umask);
+            let bound = socket::bind(socket, address)
+                .and_then(|()| rustix::fs::renameat_with(CWD, path, directory, name, RenameFlags::NOREPLACE));
+            let _ = rustix::fs::unlink(path);
+            made.into_iter().rev().try_for_each(rustix::fs::rmdir).and(bound)
+        })
+    };
+    let bound = file::open_path(directory, &stage).and_then(bind_under);
+    rustix::fs::unlinkat(directory, &stage[..], AtFlags::REMOVEDIR).and(bound)
+}

@@ -1,0 +1,156 @@
+//! The rows of `syscalls/`, whose README gives their form.
+
+use std::str::FromStr;
+use std::sync::LazyLock;
+
+use syscalls::Sysno;
+
+const FILES: [(&str, &str); 6] = [
+    ("Files", include_str!("../../../syscalls/files.table")),
+    ("Descriptors", include_str!("../../../syscalls/descriptors.table")),
+    ("Sockets", include_str!("../../../syscalls/sockets.table")),
+    ("Memory and IPC", include_str!("../../../syscalls/memory.table")),
+    ("Processes", include_str!("../../../syscalls/processes.table")),
+    ("The system", include_str!("../../../syscalls/system.table")),
+];
+
+const ERRNOS: [(&str, i32); 6] = [
+    ("ENOSYS", libc::ENOSYS),
+    ("EPERM", libc::EPERM),
+    ("EINVAL", libc::EINVAL),
+    ("ENOTTY", libc::ENOTTY),
+    ("EOPNOTSUPP", libc::EOPNOTSUPP),
+    ("EAFNOSUPPORT", libc::EAFNOSUPPORT),
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Treatment {
+    Allow,
+    Mediate,
+    Observe,
+    Trace,
+    Refuse(i32),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Test {
+    /// Of the low 32 bits, those under the mask are one of the values.
+    OneOf {
+        mask: u32,
+        values: Vec<u32>,
+    },
+    AnyBit(u32),
+    NotZero,
+}
+
+#[derive(Clone, Debug)]
+pub struct Row {
+    pub call: Sysno,
+    /// Each test with the index of its argument.
+    pub condition: Vec<(usize, Test)>,
+    pub treatment: Treatment,
+}
+
+/// Every row, in the order of the files.
+pub static ROWS: LazyLock<Vec<Row>> = LazyLock::new(|| {
+    let rows = FILES.iter().flat_map(|(_, text)| cells(text));
+    rows.map(|cells| row(cells).unwrap_or_else(|| panic!("a malformed row was built in: {cells:?}"))).collect()
+});
+
+impl Test {
+    fn holds(&self, argument: u64) -> bool {
+        match self {
+            Test::OneOf { mask, values } => values.contains(&(argument as u32 & mask)),
+            Test::AnyBit(mask) => argument as u32 & mask != 0,
+            Test::NotZero => argument != 0,
+        }
+    }
+}
+
+/// What the table says of a call.
+pub fn treatment(call: Sysno, arguments: &[u64; 6]) -> Treatment {
+    let fits = |row: &&Row| row.call == call && row.condition.iter().all(|(index, test)| test.holds(arguments[*index]));
+    ROWS.iter().find(fits).map_or(Treatment::Refuse(libc::ENOSYS), |row| row.treatment)
+}
+
+fn cells(text: &str) -> impl Iterator<Item = [&str; 4]> {
+    text.lines().filter(|line| !line.is_empty()).map(|line| {
+        let mut cells = line.splitn(4, '|').map(str::trim_ascii);
+        std::array::from_fn(|_| cells.next().unwrap_or_default())
+    })
+}
+
+fn row([call, condition, treatment, _reason]: [&str; 4]) -> Option<Row> {
+    let treatment = match treatment {
+        "allow" => Treatment::Allow,
+        "mediate" => Treatment::Mediate,
+        "observe" => Treatment::Observe,
+        "trace" => Treatment::Trace,
+        errno => Treatment::Refuse(ERRNOS.iter().find(|(name, _)| *name == errno)?.1),
+    };
+    let condition = condition.split_whitespace().map(test).collect::<Option<_>>()?;
+    Some(Row { call: Sysno::from_str(call).ok()?, condition, treatment })
+}
+
+fn test(text: &str) -> Option<(usize, Test)> {
+    let number =
+        |text: &str| text.strip_prefix("0x").map_or_else(|| text.parse(), |hex| u32::from_str_radix(hex, 16)).ok();
+    let (index, rest) = text.strip_prefix('a')?.split_at_checked(1)?;
+    let test = match rest.split_once('=') {
+        Some(("!", "0")) => Test::NotZero,
+        Some((mask, values)) => Test::OneOf {
+            mask: if mask.is_empty() { u32::MAX } else { number(mask.strip_prefix('&')?)? },
+            values: values.split(',').map(number).collect::<Option<_>>()?,
+        },
+        None => Test::AnyBit(number(rest.strip_prefix('&')?)?),
+    };
+    Some((index.parse().ok().filter(|&index| index < 6)?, test))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_call_ends_in_one_row_without_a_condition() {
+        for call in Sysno::iter() {
+            let plain: Vec<bool> =
+                ROWS.iter().filter(|row| row.call == call).map(|row| row.condition.is_empty()).collect();
+            assert_eq!(plain.iter().position(|&plain| plain).map(|at| at + 1), Some(plain.len()), "{call}");
+        }
+    }
+
+    #[test]
+    fn just_the_calls_that_reach_the_supervisor_have_handlers() {
+        for call in Sysno::iter() {
+            let reaches = |row: &Row| !matches!(row.treatment, Treatment::Allow | Treatment::Refuse(_));
+            let expected = ROWS.iter().any(|row| row.call == call && reaches(row));
+            assert_eq!(crate::supervisor::syscalls::handler(call).is_some(), expected, "{call}");
+        }
+    }
+
+    #[test]
+    fn the_manual_page_is_the_table() {
+        let mut page = "# Syscalls\n\nThis page is made from [the table](../syscalls/README.md), which explains \
+                        the treatments and conditions.\nA call that is not listed gets `ENOSYS`.\n"
+            .to_owned();
+        for (title, text) in FILES {
+            page += &format!("\n## {title}\n\n| Calls | Treatment | Reason |\n|---|---|---|\n");
+            let rows: Vec<_> = cells(text).collect();
+            for group in rows.chunk_by(|above, row| row[3] == "\"" && above[2] == row[2]) {
+                assert!(group[0][3].ends_with('.'), "{:?} has no reason", group[0]);
+                let call = |[call, condition, ..]: &[&str; 4]| match *condition {
+                    "" => format!("`{call}`"),
+                    _ => format!("`{call}` if `{}`", condition.replace(',', ", ")),
+                };
+                let calls = group.iter().map(call).collect::<Vec<_>>().join(", ");
+                page += &format!("| {calls} | {} | {} |\n", group[0][2], group[0][3]);
+            }
+        }
+        let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/syscalls.md");
+        if std::env::var_os("MLS_WRITE_DOCS").is_some() {
+            std::fs::write(path, &page).unwrap();
+        }
+        assert!(std::fs::read_to_string(path).unwrap() == page, "out of date: see syscalls/README.md");
+    }
+}

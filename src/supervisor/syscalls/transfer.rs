@@ -1,0 +1,138 @@
+//! Reads, writes and mappings. They are observed and then left to the kernel: the descriptor was
+//! checked when it was opened. The label is asked again, since the officer may have changed it.
+
+use std::os::fd::{AsFd, BorrowedFd};
+
+use rustix::event::{EventfdFlags, eventfd};
+use rustix::fs::{FileType, OFlags};
+use syscalls::Sysno;
+
+use crate::supervisor::resolve::Object;
+use crate::supervisor::resolve::devices::{self, Device};
+use crate::supervisor::syscalls::call::{Call, DONE, Reply};
+use crate::supervisor::taint::{End, Ipc, Span};
+use crate::supervisor::task::failure::{Checked, require};
+use crate::sys::Errno;
+
+/// The descriptor that an observed call reads, and the one that it writes.
+pub fn descriptors(name: Sysno, arguments: &[u64; 6]) -> (Option<i32>, Option<i32>) {
+    use Sysno::*;
+    let fd = |index: usize| Some(arguments[index] as i32);
+    match name {
+        read | readv | pread64 | preadv | preadv2 | recvfrom | recvmsg | recvmmsg | mq_timedreceive => (fd(0), None),
+        write | writev | pwrite64 | pwritev | pwritev2 | fallocate | sendto | mq_timedsend => (None, fd(0)),
+        sendfile => (fd(1), fd(0)),
+        tee => (fd(0), fd(1)),
+        splice | copy_file_range => (fd(0), fd(2)),
+        ioctl => (fd(2), fd(0)),
+        _ => (None, None),
+    }
+}
+
+fn source(call: &Call, number: i32) -> Checked<Object> {
+    let object = call.descriptor(number)?;
+    if !call.session.inherited.is_callers_choice(&object) {
+        object.readable(call.subject())?;
+    }
+    Ok(object)
+}
+
+/// Whether a write can succeed. Of a handle we cannot tell: see [`crate::supervisor::task::Task::descriptor`].
+fn is_open_for_writing(object: &Object) -> Checked<bool> {
+    let flags = rustix::fs::fcntl_getfl(object)?;
+    Ok(!object.stat.is_directory() && (flags & OFlags::ACCMODE != OFlags::RDONLY || flags.contains(OFlags::PATH)))
+}
+
+/// None if the kernel will refuse the write by itself.
+fn sink(call: &Call, object: Object) -> Checked<Option<Object>> {
+    if (object.stat.is_file() || object.zone().is_persistent()) && !is_open_for_writing(&object)? {
+        return Ok(None);
+    }
+    if object.zone().is_persistent() {
+        object.writable(call.subject())?;
+    }
+    Ok(Some(object))
+}
+
+pub fn between_descriptors(call: &Call) -> Checked<Reply> {
+    let (from, to) = descriptors(call.name, &call.arguments);
+    let from = from.map(|number| source(call, number)).transpose()?;
+    let to = to.map(|number| sink(call, call.descriptor(number)?)).transpose()?.flatten();
+    if let Some(socket) = from.as_ref().filter(|from| call.name == Sysno::read && from.stat.kind() == FileType::Socket)
+        && let Some(watcher) = call.session.watchers.get(&socket.stat)
+    {
+        let events = watcher.take(socket, call.word(2) as usize)?;
+        call.task.write(call.word(1), &events)?;
+        return Ok(if events.is_empty() { Reply::Proceed } else { Reply::Value(events.len() as i64) });
+    }
+    call.is_streaming.set(from.iter().chain(&to).any(|end| !end.stat.is_file()));
+    call.transfer(from.as_ref().map(End::Object), to.as_ref().map(End::Object), Span::Call)?;
+    Ok(Reply::Proceed)
+}
+
+/// Cuts a file to nothing. We do that ourselves, so that its record starts afresh only if it really has.
+pub fn empty(call: &Call, object: &Object, writer: BorrowedFd<'_>) -> Checked<()> {
+    call.recorder().may_empty(&call.task, object)?;
+    rustix::fs::ftruncate(writer, 0)?;
+    call.recorder().emptied(&call.task, object)
+}
+
+/// Empties a file, or records that it is about to be given another length.
+pub fn resize(call: &Call, object: &Object, writer: BorrowedFd<'_>, length: u64) -> Checked<()> {
+    if length == 0 { empty(call, object, writer) } else { call.transfer(None, Some(End::Object(object)), Span::Call) }
+}
+
+pub fn ftruncate(call: &Call) -> Checked<Reply> {
+    require(call.word(1) as i64 >= 0, Errno::INVAL)?;
+    let Some(object) = sink(call, call.descriptor(call.int(0))?)?.filter(|object| object.stat.is_file()) else {
+        return Ok(Reply::Proceed);
+    };
+    resize(call, &object, object.as_fd(), call.word(1))?;
+    if call.word(1) == 0 { DONE } else { Ok(Reply::Proceed) }
+}
+
+pub fn vmsplice(call: &Call) -> Checked<Reply> {
+    let pipe = source(call, call.int(0))?;
+    match is_open_for_writing(&pipe)? {
+        // The pipe refers to the process's pages, and sees what is put there later.
+        true => call.transfer(None, sink(call, pipe)?.as_ref().map(End::Object), Span::Mapping)?,
+        false => call.transfer(Some(End::Object(&pipe)), None, Span::Call)?,
+    }
+    Ok(Reply::Proceed)
+}
+
+pub fn mmap(call: &Call) -> Checked<Reply> {
+    let (is_shared, is_anonymous) = (call.int(3) & libc::MAP_SHARED != 0, call.int(3) & libc::MAP_ANONYMOUS != 0);
+    let file = (!is_anonymous).then(|| source(call, call.int(4))).transpose()?;
+    match file.filter(|file| Device::of(file).is_none() || file.stat.rdev() != devices::ZERO) {
+        None if is_shared => call.transfer(Some(End::Memory), Some(End::Memory), Span::Mapping)?,
+        None => {}
+        Some(file) => {
+            // Whatever its protection is now, `mprotect` can make it writable.
+            let written = if is_shared { sink(call, file.clone())? } else { None };
+            call.transfer(Some(End::Object(&file)), written.as_ref().map(End::Object), Span::Mapping)?;
+        }
+    }
+    Ok(Reply::Proceed)
+}
+
+pub fn counter(call: &Call, flags: i32) -> Checked<Reply> {
+    let counter = eventfd(call.int(0) as u32, EventfdFlags::from_bits_retain(flags as u32) | EventfdFlags::CLOEXEC)?;
+    call.recorder().new_counter(counter.as_fd())?;
+    Ok(Reply::descriptor(counter, flags))
+}
+
+pub fn ipc(call: &Call) -> Checked<Reply> {
+    let end = |object: fn(i32) -> Ipc| Some(End::Ipc(object(call.int(0))));
+    match call.name {
+        Sysno::shmat => call.transfer(
+            end(Ipc::Memory),
+            end(Ipc::Memory).filter(|_| call.int(2) & libc::SHM_RDONLY == 0),
+            Span::Mapping,
+        ),
+        Sysno::msgsnd => call.transfer(None, end(Ipc::Queue), Span::Call),
+        Sysno::msgrcv => call.transfer(end(Ipc::Queue), None, Span::Call),
+        _ => call.transfer(end(Ipc::Semaphores), end(Ipc::Semaphores), Span::Call),
+    }?;
+    Ok(Reply::Proceed)
+}

@@ -1,0 +1,120 @@
+//! Extended attributes. They count as content. Of ours, a session can read the label and nothing else.
+
+use std::ffi::{CStr, CString};
+use std::os::fd::AsFd;
+
+use rustix::fs::XattrFlags;
+
+use super::{permit, query};
+use crate::policy::Rule;
+use crate::supervisor::resolve::{Object, Zone};
+use crate::supervisor::syscalls::call::{Call, DONE, Name, Reply};
+use crate::supervisor::task::failure::{Checked, require};
+use crate::sys::xattr::{self, LARGEST};
+use crate::sys::{self, Errno};
+use crate::tree::content::counts_as_content;
+use crate::tree::xattrs::is_ours;
+
+/// A buffer's address and size.
+type Buffer = (u64, u64);
+
+/// An access list that is no longer than this says what the mode says, and is stored as the mode.
+const PLAIN_ACL: usize = 28;
+
+fn key(call: &Call, address: u64) -> Checked<CString> {
+    let key = call.task.read_string(address, 256, Errno::RANGE)?;
+    require(!key.is_empty(), Errno::RANGE)?;
+    CString::new(key).map_err(|_| Errno::INVAL.into())
+}
+
+/// With a size of 0, the program asks only how much room it needs.
+fn deliver(call: &Call, value: &[u8], (address, size): Buffer) -> Checked<Reply> {
+    if size > 0 && !value.is_empty() {
+        require(value.len() as u64 <= size, Errno::RANGE)?;
+        call.task.write(address, value)?;
+    }
+    Ok(Reply::Value(value.len() as i64))
+}
+
+fn tell(call: &Call, object: &Object) -> Checked<()> {
+    object.readable(call.subject())?;
+    if object.zone() == Zone::Unlocated && !call.session.inherited.is_callers_choice(object) {
+        return Err(object.refusal(Rule::System));
+    }
+    call.recorder().told(&call.task, &call.session.tasks, object)
+}
+
+pub fn get(call: &Call, name: Name, key_address: u64, buffer: Buffer) -> Checked<Reply> {
+    let (key, object) = (key(call, key_address)?, call.object(name)?);
+    let value = if let Some(answer) = query::answer(call, &object, key.to_bytes()) {
+        answer?
+    } else if *key == *call.resolver().store().label_xattr() {
+        object.effective.label.as_ref().ok_or(Errno::NODATA)?.to_string().into_bytes()
+    } else {
+        require(!is_ours(key.to_bytes()), Errno::NODATA)?;
+        let value = xattr::get(object.as_fd(), &key)?;
+        if counts_as_content(key.to_bytes()) {
+            tell(call, &object)?;
+        }
+        value
+    };
+    deliver(call, &value, buffer)
+}
+
+pub fn get_at(call: &Call, name: Name) -> Checked<Reply> {
+    let [address, size] = call.extensible(call.word(4), call.word(5))?;
+    require(size >> 32 == 0, Errno::INVAL)?;
+    get(call, name, call.word(3), (address, size))
+}
+
+pub fn list(call: &Call, name: Name, buffer: Buffer) -> Checked<Reply> {
+    let object = call.object(name)?;
+    let all = xattr::list(object.as_fd())?;
+    let shown: Vec<_> =
+        xattr::names(&all).filter(|key| !is_ours(key.to_bytes())).map(CStr::to_bytes_with_nul).collect();
+    if shown.iter().any(|key| key.starts_with(b"user.")) {
+        tell(call, &object)?;
+    }
+    deliver(call, &shown.concat(), buffer)
+}
+
+/// `is_content` if what `apply` does adds to what the object holds, or takes from it.
+fn change(
+    call: &Call,
+    object: &Object,
+    key: &CStr,
+    is_content: bool,
+    apply: impl FnOnce() -> sys::Result<()>,
+) -> Checked<Reply> {
+    if is_ours(key.to_bytes()) {
+        return Err(object.refusal(Rule::OwnAttribute));
+    }
+    permit::change(call, object)?;
+    match is_content && (object.stat.is_file() || object.stat.is_directory()) {
+        true => call.recorder().set_attribute(&call.task, object, apply)?,
+        false => apply()?,
+    }
+    DONE
+}
+
+pub fn set(call: &Call, name: Name, key_address: u64, (address, size): Buffer, flags: i32) -> Checked<Reply> {
+    require(flags & !(libc::XATTR_CREATE | libc::XATTR_REPLACE) == 0, Errno::INVAL)?;
+    let key = key(call, key_address)?;
+    require(size <= LARGEST as u64, Errno::TOOBIG)?;
+    let (value, object) = (call.bytes(address, size as usize)?, call.object(name)?);
+    let is_mode =
+        *key == *c"system.posix_acl_access" && value.len() <= PLAIN_ACL && xattr::get(object.as_fd(), &key).is_err();
+    let apply = || xattr::set(object.as_fd(), &key, &value, XattrFlags::from_bits_retain(flags as u32));
+    change(call, &object, &key, counts_as_content(key.to_bytes()) && !is_mode, apply)
+}
+
+pub fn set_at(call: &Call, name: Name) -> Checked<Reply> {
+    let [address, size_and_flags] = call.extensible(call.word(4), call.word(5))?;
+    set(call, name, call.word(3), (address, size_and_flags & 0xffff_ffff), (size_and_flags >> 32) as i32)
+}
+
+pub fn remove(call: &Call, name: Name, key_address: u64) -> Checked<Reply> {
+    let (key, object) = (key(call, key_address)?, call.object(name)?);
+    let is_content = counts_as_content(key.to_bytes()) && xattr::get(object.as_fd(), &key) != Err(Errno::NODATA);
+    change(call, &object, &key, is_content, || xattr::remove(object.as_fd(), &key))
+}

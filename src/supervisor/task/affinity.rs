@@ -1,0 +1,186 @@
+//! On which CPU each thread runs. This is about speed alone, and decides nothing.
+//!
+//! A program and the supervisor take turns. The kernel would wake each on an idle CPU, and that
+//! takes longer than all else in a call. So while one program at a time is calling, it is *tied* to
+//! one CPU with our threads. Programs that run side by side are left to the scheduler.
+//!
+//! A program never sees the tie: it is undone before a call that would show or change its CPUs.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::supervisor::task::Task;
+use crate::sys;
+use crate::sys::affinity::{Cpus, THIS_THREAD};
+
+/// A program is tied after this many turns that no other has come between.
+const CALM: u32 = 32;
+
+/// After this long the scheduler is asked again, since another CPU may have become the better one.
+const LONGEST_TIE: Duration = Duration::from_millis(200);
+
+thread_local!(static OWN_ID: i32 = rustix::thread::gettid().as_raw_nonzero().get());
+
+pub struct Affinity(Mutex<Turns>);
+
+#[derive(Default)]
+struct Turns {
+    /// The thread whose turn it is, after the ancestors that may be waiting for it.
+    line: Vec<i32>,
+    calm: u32,
+    pin: Option<Pin>,
+}
+
+struct Pin {
+    cpu: Cpus,
+    /// Each with its own CPUs.
+    tasks: Vec<(Arc<Task>, Cpus)>,
+    ours: Vec<i32>,
+    since: Instant,
+    /// The turns since the last review.
+    turns: u32,
+}
+
+/// What a call or a stop says about the session.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Turn {
+    /// It is not the turn of the thread that had the last, so that one may still be running here.
+    Rival,
+    Loose,
+    Pinned,
+}
+
+/// Gives one of our threads the CPUs that we were started with. A new thread needs this: its parent may be tied.
+pub fn free(thread: i32) {
+    let _ = Cpus::ours().map(|ours| ours.give_to(thread));
+}
+
+/// Puts a thread that waits for us on this CPU. Returns that CPU, and the thread's own.
+fn bring_here(task: &Task) -> Option<(Cpus, Cpus)> {
+    let bring = || {
+        let own = Cpus::ours().and(Cpus::of(task.id).ok())?;
+        own.narrowed_to_here().filter(|cpu| cpu.give_to(task.id).is_ok()).map(|cpu| (cpu, own))
+    };
+    task.while_alive(|| Ok(bring())).ok()?
+}
+
+/// Runs `work`, in which we and a thread that waits for us wake each other, with both on this CPU.
+pub fn together<T>(task: &Task, work: impl FnOnce() -> sys::Result<T>) -> sys::Result<T> {
+    let Some((cpu, own)) = bring_here(task) else { return work() };
+    // If this fails, the work is only slower.
+    let _ = cpu.give_to(THIS_THREAD);
+    let result = work();
+    free(THIS_THREAD);
+    task.while_alive(|| own.give_to(task.id)).and(result)
+}
+
+impl Pin {
+    fn has(&self, task: &Task) -> Option<Cpus> {
+        self.tasks.iter().rfind(|(tied, _)| tied.id == task.id).map(|(_, own)| *own)
+    }
+
+    fn add(&mut self, task: &Arc<Task>, own: Cpus) {
+        task.was_pinned.store(true, SeqCst);
+        self.tasks.push((task.clone(), own));
+    }
+
+    fn add_ours(&mut self, thread: i32) {
+        if !self.ours.contains(&thread) && self.cpu.give_to(thread).is_ok() {
+            self.ours.push(thread);
+        }
+    }
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        self.ours.iter().copied().for_each(free);
+        for (task, own) in &self.tasks {
+            // If someone outside has given it other CPUs meanwhile, it keeps them.
+            let _ = task.while_alive(|| if Cpus::of(task.id)? == self.cpu { own.give_to(task.id) } else { Ok(()) });
+        }
+    }
+}
+
+impl Affinity {
+    pub fn new() -> Affinity {
+        Cpus::ours();
+        Affinity(Mutex::default())
+    }
+
+    /// Call when a thread has begun to wait for this one of ours, in a call or in a stop.
+    pub fn take_turn(&self, task: &Arc<Task>) -> Turn {
+        let turns = &mut *self.0.lock();
+        if turns.line.last() != Some(&task.id) {
+            turns.line.clear();
+            turns.line.push(task.id);
+            (turns.calm, turns.pin) = (0, None);
+            return Turn::Rival;
+        }
+        turns.calm = turns.calm.saturating_add(1);
+        if turns.calm >= CALM && turns.pin.as_ref().is_none_or(|pin| pin.has(task).is_none()) {
+            turns.pin = None;
+            let Some((cpu, own)) = bring_here(task) else {
+                turns.calm = 0;
+                return Turn::Loose;
+            };
+            let pin =
+                turns.pin.insert(Pin { cpu, tasks: Vec::new(), ours: Vec::new(), since: Instant::now(), turns: CALM });
+            pin.add(task, own);
+            // The tracer's thread.
+            pin.add_ours(std::process::id() as i32);
+        }
+        let Some(pin) = &mut turns.pin else { return Turn::Loose };
+        pin.turns = pin.turns.saturating_add(1);
+        pin.add_ours(OWN_ID.with(|id| *id));
+        Turn::Pinned
+    }
+
+    /// Call while the parent is stopped and before the child has run. A parent most often waits for
+    /// a new process, and never for a new thread.
+    pub fn born(&self, parent: &Task, child: &Arc<Task>) {
+        let turns = &mut *self.0.lock();
+        if Arc::ptr_eq(&parent.process, &child.process) || turns.line.last() != Some(&parent.id) {
+            *turns = Turns::default();
+        }
+        turns.line.push(child.id);
+        if let Some(pin) = &mut turns.pin
+            && let Some(own) = pin.has(parent)
+        {
+            let _ = pin.cpu.give_to(child.id);
+            pin.add(child, own);
+        } else if parent.was_pinned.load(SeqCst) {
+            // It may have inherited a tie that has been undone since.
+            let _ = Cpus::of(parent.id).and_then(|own| own.give_to(child.id));
+        }
+    }
+
+    pub fn ended(&self, thread: i32) {
+        let turns = &mut *self.0.lock();
+        turns.line.retain(|other| *other != thread);
+        turns.pin.iter_mut().for_each(|pin| pin.tasks.retain(|(task, _)| task.id != thread));
+    }
+
+    pub fn is_pinned(&self) -> bool {
+        self.0.lock().pin.is_some()
+    }
+
+    /// The tracer calls this now and then. A program that has turned to computing gains nothing by a tie.
+    pub fn review(&self) {
+        let turns = &mut *self.0.lock();
+        if turns
+            .pin
+            .as_mut()
+            .is_some_and(|pin| std::mem::take(&mut pin.turns) < CALM || pin.since.elapsed() > LONGEST_TIE)
+        {
+            *turns = Turns::default();
+        }
+    }
+
+    /// Undoes the tie, and lets the scheduler place whoever calls next.
+    pub fn unpin(&self) {
+        *self.0.lock() = Turns::default();
+    }
+}
