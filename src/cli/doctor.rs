@@ -1,6 +1,7 @@
 //! `mls doctor`: whether sessions can start here, and what to do if not.
 
-use std::io::Write;
+use std::fs::File;
+use std::io::{self, ErrorKind, Write};
 use std::process::ExitCode;
 
 use anstyle::Style;
@@ -8,9 +9,10 @@ use anyhow::{Context, Result, ensure};
 
 use super::output::{self, BAD, CAUTION, GOOD, STRONG};
 use super::why;
+use crate::journal;
 use crate::supervisor::requirements::{self, Finding};
 use crate::text::Text;
-use crate::tree::Tree;
+use crate::tree::{self, Tree};
 
 pub fn run() -> Result<ExitCode> {
     ensure!(!why::is_in_session(), "this is a session, so the machine can run one: leave it for the full report");
@@ -20,13 +22,17 @@ pub fn run() -> Result<ExitCode> {
     section(&mut out, "Optional", requirements::optional(), (CAUTION, "absent"))?;
     let title = format!("File system of {}", Text::of(&here));
     match requirements::of_file_system(&here) {
-        Ok(findings) => missing += section(&mut out, &title, findings, (BAD, "missing"))?,
+        Ok(mut findings) => {
+            findings.push(free_space(File::open(&here).and_then(tree::check_free_space)));
+            missing += section(&mut out, &title, findings, (BAD, "missing"))?;
+        }
+        Err(error) if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => {
+            missing += section(&mut out, &title, vec![free_space(Err(error))], (BAD, "missing"))?;
+        }
         Err(error) => writeln!(out, "{STRONG}{title}{STRONG:#}\n  not tried: {error}: run this where you can write")?,
     }
-    if let Some(tree) = Tree::find(&here).and_then(|tree| tree.map(|tree| tree.journal()).transpose()).transpose() {
-        let fault = tree.err().map(|error| format!("{error:#}"));
-        let finding = Finding { feature: "state and policy".to_owned(), fault };
-        missing += section(&mut out, "Tree", vec![finding], (BAD, "faulty"))?;
+    if let Some(tree) = Tree::find(&here).transpose() {
+        missing += section(&mut out, "Tree", of_tree(tree), (BAD, "faulty"))?;
     }
     writeln!(
         out,
@@ -35,6 +41,27 @@ pub fn run() -> Result<ExitCode> {
     )?;
     out.flush()?;
     Ok(u8::from(missing > 0).into())
+}
+
+fn free_space(written: io::Result<()>) -> Finding {
+    let fault =
+        written.err().map(|error| format!("{error}: a session must be able to write its journal, so make room"));
+    Finding { feature: "free space".to_owned(), fault }
+}
+
+fn of_tree(tree: Result<Tree>) -> Vec<Finding> {
+    let finding = |feature: &str, error: Option<anyhow::Error>| Finding {
+        feature: feature.to_owned(),
+        fault: error.map(|error| format!("{error:#}")),
+    };
+    match tree {
+        Err(error) => vec![finding("state and policy", Some(error))],
+        Ok(tree) => vec![
+            finding("state and policy", tree.clearances().err()),
+            finding("journal", tree.journal().and_then(|_| journal::replay(&tree.journal_file()?, drop)).err()),
+            free_space(tree.check_free_space()),
+        ],
+    }
 }
 
 /// Prints findings under a title, and counts their faults.

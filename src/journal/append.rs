@@ -5,9 +5,10 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
-use super::line::{self, Link};
+use super::limits::{self, LONGEST_LINE};
+use super::line::{self, ChainHash};
 use super::{REMEDY, VERSION, replay};
 use crate::provenance::{Event, Id, Record};
 
@@ -15,7 +16,7 @@ use crate::provenance::{Event, Id, Record};
 pub struct Journal {
     file: File,
     by: Id,
-    /// The bodies of the lines that are not yet written, each ended by a newline.
+    /// The records that are not yet written: JSON less its closing brace, each ended by a newline.
     pending: Vec<u8>,
 }
 
@@ -55,7 +56,7 @@ impl Journal {
         written.inspect(|()| self.pending.clear())
     }
 
-    /// As [`Journal::flush`], and waits for the disk.
+    /// As [`Journal::flush`], followed by `fdatasync`.
     pub fn commit(&mut self) -> Result<()> {
         self.flush()?;
         self.file.sync_data().context("cannot write the journal to the disk")
@@ -65,11 +66,11 @@ impl Journal {
         let length = self.file.metadata()?.len();
         let end = self.end_of_whole_lines(length).context("cannot read the journal")?;
         let mut preface = Vec::new();
-        let mut link = Link::FIRST;
+        let mut hash = ChainHash::FIRST;
         if end == 0 {
             push_body(&mut preface, self.by, Event::Journal { version: VERSION });
         } else {
-            link = self.link_before(end).with_context(|| {
+            hash = self.hash_before(end).with_context(|| {
                 format!("the journal's last line is damaged: `mls verify` gives its number; {REMEDY}")
             })?;
         }
@@ -80,10 +81,11 @@ impl Journal {
         let mut lines = Vec::with_capacity(self.pending.len() * 2);
         for bodies in [&preface, &self.pending] {
             for body in bodies.split(|&byte| byte == b'\n').filter(|body| !body.is_empty()) {
-                link = line::write(&mut lines, link, body);
+                ensure!(body.len() + line::TAIL <= LONGEST_LINE, "a record is too long for the journal");
+                hash = line::write(&mut lines, hash, body);
             }
         }
-        // Half a batch must not stay, or the next try would repeat it.
+        // A partial write is truncated away, or the retry would record those events twice.
         self.file
             .write_all_at(&lines, end)
             .or_else(|error| self.file.set_len(end).and(Err(error)))
@@ -105,16 +107,16 @@ impl Journal {
         Ok(0)
     }
 
-    fn link_before(&self, end: u64) -> Option<Link> {
+    fn hash_before(&self, end: u64) -> Option<ChainHash> {
         let mut tail = [0; line::TAIL];
         self.file.read_exact_at(&mut tail, end.checked_sub(line::TAIL as u64)?).ok()?;
-        line::split(&tail).map(|(_, link)| link)
+        line::split(&tail).map(|(_, hash)| hash)
     }
 }
 
 fn push_body(bodies: &mut Vec<u8>, by: Id, event: Event) {
     let time = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as i64);
-    serde_json::to_writer(&mut *bodies, &Record { time, by, event }).expect("a record is plain data");
+    limits::serialize(bodies, Record { time, by, event }).expect("a record is plain data");
     bodies.pop();
     bodies.push(b'\n');
 }

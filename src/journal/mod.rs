@@ -1,6 +1,7 @@
 //! The journal: JSON Lines, append-only, each line chained to the one before by a hash.
 
 mod append;
+mod limits;
 mod line;
 mod replay;
 

@@ -6,18 +6,16 @@ use std::os::unix::fs::FileExt;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::line::{self, Link};
+use super::limits::LONGEST_LINE;
+use super::line::{self, ChainHash};
 use super::{REMEDY, VERSION};
 use crate::provenance::{Event, Record};
-
-/// No writer makes a line this long, so a longer one is damage and is not read into memory.
-const LONGEST_LINE: u64 = 16 << 20;
 
 /// A journal that was read to its end and found whole.
 #[derive(Debug)]
 pub struct Verified {
     pub lines: u64,
-    /// The last line's hash, which vouches for every line before it.
+    /// The last line's hash, which depends on every line before it.
     pub head: String,
     /// Whether an unfinished last line was passed over. The next writer cuts it off.
     pub torn: bool,
@@ -25,21 +23,23 @@ pub struct Verified {
 
 /// Hands each record to `each`, in order. After an error, nothing that was handed over may be acted on.
 pub fn replay(mut file: &File, mut each: impl FnMut(Record)) -> Result<Verified> {
-    // A writer may be in the middle of a batch, or of taking one back. What lies before its lock is final.
+    // A writer holds `flock` while it appends a batch, or truncates one that failed. So the length
+    // that is read under the lock covers only bytes that are final.
     file.lock_shared().context("cannot lock the journal")?;
     let length = file.metadata().map(|metadata| metadata.len());
     file.unlock().context("cannot unlock the journal")?;
     file.rewind().context("cannot read the journal")?;
     let mut reader = BufReader::with_capacity(1 << 16, file.take(length?));
-    let (mut link, mut lines, mut text) = (Link::FIRST, 0, Vec::new());
+    let (mut hash, mut lines, mut text) = (ChainHash::FIRST, 0, Vec::new());
     loop {
         text.clear();
-        let read = (&mut reader).take(LONGEST_LINE).read_until(b'\n', &mut text).context("cannot read the journal")?;
-        if !text.ends_with(b"\n") && (read as u64) < LONGEST_LINE {
-            return Ok(Verified { lines, head: link.to_string(), torn: read > 0 });
+        let read =
+            (&mut reader).take(LONGEST_LINE as u64).read_until(b'\n', &mut text).context("cannot read the journal")?;
+        if !text.ends_with(b"\n") && read < LONGEST_LINE {
+            return Ok(Verified { lines, head: hash.to_string(), torn: read > 0 });
         }
         lines += 1;
-        each(check(&text, lines, &mut link)?);
+        each(check(&text, lines, &mut hash)?);
     }
 }
 
@@ -48,17 +48,17 @@ pub(super) fn check_first_line(file: &File) -> Result<()> {
     let mut start = [0; 512];
     let read = file.read_at(&mut start, 0).context("cannot read the journal")?;
     match start[..read].iter().position(|&byte| byte == b'\n') {
-        Some(end) => check(&start[..=end], 1, &mut { Link::FIRST }).map(drop),
+        Some(end) => check(&start[..=end], 1, &mut { ChainHash::FIRST }).map(drop),
         None if read < start.len() => Ok(()),
         None => bail!("the journal is damaged at line 1: it does not state the format's version; {REMEDY}"),
     }
 }
 
-fn check(text: &[u8], number: u64, link: &mut Link) -> Result<Record> {
+fn check(text: &[u8], number: u64, hash: &mut ChainHash) -> Result<Record> {
     let damaged = |how: &str| format!("the journal is damaged at line {number}: {how}; {REMEDY}");
     let (body, stated) = line::split(text).with_context(|| damaged("it does not end in a hash"))?;
-    ensure!(link.next(body) == stated, damaged("it was changed, or a line before it was removed or added"));
-    *link = stated;
+    ensure!(hash.next(body) == stated, damaged("it was changed, or a line before it was removed or added"));
+    *hash = stated;
     let record: Record = serde_json::from_slice(text).with_context(|| {
         format!("line {number} of the journal holds a record that this release does not know: upgrade")
     })?;
@@ -130,7 +130,7 @@ mod tests {
     #[test]
     fn a_newer_format_is_neither_read_nor_written() {
         let mut text = Vec::new();
-        line::write(&mut text, Link::FIRST, br#"{"time":0,"by":"01","event":{"journal":{"version":2}}"#);
+        line::write(&mut text, ChainHash::FIRST, br#"{"time":0,"by":"01","event":{"journal":{"version":2}}"#);
         assert!(replay(&holding(&text), drop).unwrap_err().to_string().contains("upgrade"));
         assert!(Journal::new(holding(&text), Id(1)).is_err());
     }

@@ -116,6 +116,16 @@ fn replace_own(parent: impl AsFd, name: &str, bytes: &[u8]) -> io::Result<()> {
     })
 }
 
+/// Writes and syncs a temporary file in `directory`. `statfs` would miss quotas and read-only mounts.
+pub fn check_free_space(directory: impl AsFd) -> io::Result<()> {
+    let name = format!("{STAGING}{:x}", sys::random());
+    let mut file = own_file(&directory, &name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
+    rustix::fs::unlinkat(&directory, &name, AtFlags::empty())?;
+    // Random bytes, which a file system cannot compress away.
+    let bytes: Vec<u8> = std::iter::repeat_with(|| fastrand::u8(..)).take(64 << 10).collect();
+    file.write_all(&bytes).and_then(|()| file.sync_data())
+}
+
 impl Tree {
     pub fn lock(&self) -> sys::Result<TreeLock<'_>> {
         let file = self.lock.lock();
@@ -138,6 +148,11 @@ impl Tree {
     pub fn journal_file(&self) -> Result<File> {
         privileged(|| own_file(&self.state, JOURNAL, OFlags::RDWR | OFlags::CREATE))
             .with_context(|| format!("cannot open {}", Text::of(self.path.join(STATE).join(JOURNAL))))
+    }
+
+    /// Fails if the file system that holds the journal has no room for more records.
+    pub fn check_free_space(&self) -> io::Result<()> {
+        check_free_space(&self.state)
     }
 
     /// Whether anything here has ever been sealed.
