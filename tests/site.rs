@@ -38,3 +38,13 @@ cases!("site.sh" by run_case =>
     files_are_copied_with_an_sftp_server,
     thirty_two_sessions_share_a_tree,
 );
+
+mod caller {
+    crate::cases!("caller.sh" by super::run_case =>
+        a_callers_socket_gets_no_peer_and_no_fd,
+        links_in_the_home_show_no_hidden_names,
+        a_home_that_is_a_link_is_followed_as_its_user,
+        an_o_path_fd_grants_nothing,
+        limits_signals_and_umask_are_the_commands_alone,
+    );
+}

@@ -14,7 +14,7 @@ use clap::Parser;
 use super::output::{self, Verbosity};
 use super::why;
 use crate::supervisor::{self, Launch, Outcome, requirements};
-use crate::text::Text;
+
 use caller::Caller;
 pub use shell::account_shell;
 
@@ -85,8 +85,7 @@ impl Arguments {
         let tree = place::enter(&caller, &self)?;
         let label = tree.policy.label(&self.level)?;
         let (account, mut environment) = caller.session_for(&tree, self.user.as_deref())?;
-        let _registration =
-            tree.site_group.map(|_| tree.admit(account.uid, &Text::of(&account.name), &label)).transpose()?;
+
         let mut command = self.command;
         if command.is_empty() {
             command = shell::with_prompt(&tree.policy.name(&label), account.uid, &mut environment);

@@ -1,4 +1,7 @@
-//! The descriptors that the caller hands in. They are the caller's choice, unless a label forbids them.
+//! The fds that the session inherits from its caller, such as standard input and output.
+//!
+//! They are the caller's choice, unless a label forbids them. They carry bytes, and never more access than the
+//! fd itself has: a program can open one again through `/proc/self/fd`, and the supervisor does that open.
 
 use std::os::fd::{AsFd, BorrowedFd};
 
@@ -17,6 +20,8 @@ use crate::tree::xattrs::Xattrs;
 pub struct Access {
     pub reads: bool,
     pub writes: bool,
+    /// Whether any of its fds can write anywhere but at the end.
+    overwrites: bool,
     /// Whether what is read from it counts as typed: it is the standard input, or a terminal.
     is_typed: bool,
     pub is_terminal: bool,
@@ -25,11 +30,31 @@ pub struct Access {
 #[derive(Default)]
 pub struct InheritedFds(FxHashMap<FileId, Access>);
 
+impl Access {
+    fn only_appends(&self) -> bool {
+        self.writes && !self.overwrites
+    }
+}
+
 impl InheritedFds {
+    /// Whether this is a file that the caller opened as `>>` does, and that the session could not write otherwise.
+    /// The session may add to it, but cannot change or remove what it already holds.
+    pub fn is_append_only(&self, object: &Object) -> bool {
+        self.is_callers_choice(object) && self.access(&object.stat).is_some_and(|access| access.only_appends())
+    }
+
+    /// If not, no syscall needs to be checked with [`InheritedFds::is_append_only`].
+    pub fn has_append_only(&self) -> bool {
+        self.0.values().any(Access::only_appends)
+    }
+
     /// Takes note of a descriptor, or says why the session must not start with it.
     pub fn admit(&mut self, fd: BorrowedFd<'_>, is_input: bool, tree: &Tree, resolver: &Resolver) -> Result<()> {
-        let mode = rustix::fs::fcntl_getfl(fd)? & OFlags::ACCMODE;
-        let (reads, writes) = (mode != OFlags::WRONLY, mode != OFlags::RDONLY);
+        let flags = rustix::fs::fcntl_getfl(fd)?;
+        // An `O_PATH` fd has the access mode 0, as `O_RDONLY` does, but the kernel checked no permission for it.
+        let mode = Some(flags & OFlags::ACCMODE).filter(|_| !flags.contains(OFlags::PATH));
+        let reads = matches!(mode, Some(OFlags::RDONLY | OFlags::RDWR));
+        let writes = matches!(mode, Some(OFlags::WRONLY | OFlags::RDWR));
         let mut object = resolver.locate_inherited(fd.try_clone_to_owned()?)?;
         let (subject, name) = (&resolver.subject, Text::new(object.path()));
         let is_blank = object.stat.is_file() && object.stat.size() == 0 && object.xattrs.label.is_none();
@@ -57,6 +82,7 @@ impl InheritedFds {
         // A terminal is one thing, however it was opened.
         access.reads |= reads || is_terminal;
         access.writes |= writes || is_terminal;
+        access.overwrites |= writes && (reads || !flags.contains(OFlags::APPEND) || !object.stat.is_file());
         access.is_terminal |= is_terminal;
         access.is_typed |= is_terminal || is_input && object.stat.kind() != FileType::CharacterDevice;
         Ok(())

@@ -159,6 +159,12 @@ impl Resolver {
                 return Ok(plain(above.effective.of_entry(&Ok(xattrs.clone())), xattrs.clone(), true));
             }
         }
+        // The kernel guards `/proc/PID/maps`, `exe` and the like by the opener's right to trace PID. A site tree's
+        // supervisor has CAP_SYS_PTRACE, so it must never reopen or `readlink` such an fd that the caller passed in.
+        if self.tree.site_group.is_some() && rustix::fs::fstatfs(&fd)?.f_type == libc::PROC_SUPER_MAGIC {
+            let closed = EffectiveLabel { zone: Zone::Unlocated, ..EffectiveLabel::closed(Rule::Process) };
+            return Ok(plain(closed, Xattrs::default(), false));
+        }
         let remembered = sighting.map(|sighting| sighting.effective);
         let by_own_xattrs = self.leaf(
             remembered.as_ref().unwrap_or(&EffectiveLabel::new(Zone::Unlocated, None)),

@@ -39,7 +39,7 @@ pub fn run(request: Launch) -> Result<Outcome> {
         std::process::exit(125);
     }));
     let terminal = tracer::Terminal::remember();
-    let (session, first_birth) = launch::start(request)?;
+    let (session, first_birth, _registration) = launch::start(request)?;
     std::thread::Builder::new().spawn(move || session.recorder.run_finisher()).context("cannot start a thread")?;
     notify_loop::start(session).context("cannot start a thread")?;
     let end = tracer::follow(session, first_birth).context("lost hold of the session's processes")?;

@@ -5,7 +5,7 @@
 //! becomes a real one that is full of borrowed links in its turn.
 
 use std::collections::BTreeSet;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
@@ -16,9 +16,8 @@ use crate::supervisor::syscalls::call::Call;
 use crate::supervisor::syscalls::create::{create, staging_name};
 use crate::supervisor::task::failure::{Checked, require};
 use crate::sys::stat::Stat;
-use crate::sys::{self, Errno, file, xattr};
-use crate::tree::is_reserved;
-use crate::tree::xattrs::is_ours;
+use crate::sys::{self, Errno, file};
+use crate::tree::{HOME_IN_SESSION, is_reserved};
 
 /// A larger file is not adopted, and stays read-only.
 const LARGEST_COPY: u64 = 256 << 20;
@@ -43,53 +42,56 @@ fn names_in(directory: BorrowedFd<'_>) -> sys::Result<BTreeSet<Vec<u8>>> {
     Ok(names.into_iter().filter(|name| name != b"." && name != b".." && !is_reserved(name)).collect())
 }
 
-/// A label may hide an object, and a link would tell its name.
-fn has_label(path: &[u8]) -> bool {
-    let list = file::open_path(CWD, path).and_then(|handle| xattr::list(handle.as_fd())).unwrap_or_default();
-    xattr::names(&list).any(|name| is_ours(name.to_bytes()))
+/// The directory of the real home at `path`, if the session may list it.
+///
+/// The user controls every symbolic link on the way, and could aim one at a higher directory or into another
+/// session's `/proc/PID/root`. So the path goes through the session's own path walk, as a program's would.
+fn real_directory(call: &Call, path: &[u8]) -> Checked<Object> {
+    let real = call.find(libc::AT_FDCWD, path, true)?.existing()?;
+    real.readable(call.subject())?;
+    require(real.zone() == Zone::System && real.stat.is_directory(), Errno::ACCESS).map(|()| real)
 }
 
-/// Brings the borrowed links in `ours` up to date with the directory `real`, whose path ends in a slash.
-fn borrow(ours: BorrowedFd<'_>, real: &[u8], depth: u32) -> sys::Result<()> {
-    let theirs = file::open_path(CWD, real)?;
-    if has_label(real) || Stat::entry(theirs.as_fd(), crate::tree::STATE.as_bytes()).is_ok() {
-        return Ok(());
-    }
-    let (have, offered) = (names_in(ours)?, names_in(theirs.as_fd())?);
+/// Makes the links in `ours` match the real directory at `path`, which ends in a slash.
+fn refresh(call: &Call, ours: BorrowedFd<'_>, path: &[u8], depth: u32) -> Checked<()> {
+    let real = real_directory(call, path)?;
+    let (have, offered) = (names_in(ours)?, names_in(real.as_fd())?);
     for name in have.union(&offered) {
-        let target = [real, name].concat();
+        let target = [path, name].concat();
+        let is_our_link =
+            || rustix::fs::readlinkat(ours, &name[..], Vec::new()).is_ok_and(|it| it.as_bytes() == target);
         // Another session may be doing the same, and a missing link costs only convenience.
-        let _ = match (have.contains(name), offered.contains(name)) {
-            (false, _)
-                if !has_label(&target)
-                    || Stat::at(CWD, [&target[..], b"/.mls"].concat(), AtFlags::SYMLINK_NOFOLLOW).is_ok() =>
-            {
-                rustix::fs::symlinkat(target, ours, &name[..])
+        match (have.contains(name), offered.contains(name)) {
+            (false, _) if call.resolver().shows(&real, name) == Ok(true) => {
+                _ = rustix::fs::symlinkat(&target[..], ours, &name[..]);
             }
-            (true, false)
-                if rustix::fs::readlinkat(ours, &name[..], Vec::new()).is_ok_and(|it| it.as_bytes() == target) =>
-            {
-                rustix::fs::unlinkat(ours, &name[..], AtFlags::empty())
-            }
+            (true, false) if is_our_link() => _ = rustix::fs::unlinkat(ours, &name[..], AtFlags::empty()),
             (true, true) if depth < DEEPEST_UPDATE && (depth > 0 || name.starts_with(b".")) => {
                 let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-                let adopted = rustix::fs::openat(ours, &name[..], flags, Mode::empty());
-                adopted.and_then(|it| borrow(it.as_fd(), &[&target[..], b"/"].concat(), depth + 1))
+                if let Ok(copy) = rustix::fs::openat(ours, &name[..], flags, Mode::empty()) {
+                    _ = refresh(call, copy.as_fd(), &[&target[..], b"/"].concat(), depth + 1);
+                }
             }
-            _ => Ok(()),
-        };
+            _ => {}
+        }
     }
     Ok(())
 }
 
+/// Call at the start of a session: links what is new in the real home, and unlinks what has gone from it.
+pub fn refresh_links(call: &Call) {
+    let Some(real) = &call.session.home.real else { return };
+    let home = call.find(libc::AT_FDCWD, HOME_IN_SESSION.as_bytes(), true).and_then(Found::existing);
+    if let Err(failure) = home.and_then(|home| refresh(call, home.as_fd(), real, 0)) {
+        tracing::info!("the real home's files are not linked into the session's: {failure:?}");
+    }
+}
+
 impl Home {
-    /// Call with the user's own ids.
-    pub fn furnish(directory: &OwnedFd, real: Option<&Path>) -> Home {
-        let real = real.filter(|path| path.parent().is_some()).map(|path| [path.as_os_str().as_bytes(), b"/"].concat());
-        if let Some(Err(error)) = real.as_ref().map(|real| borrow(directory.as_fd(), real, 0)) {
-            tracing::info!("the real home's files are not linked into the session's: {error}");
+    pub fn new(real: Option<&Path>) -> Home {
+        Home {
+            real: real.filter(|path| path.parent().is_some()).map(|path| [path.as_os_str().as_bytes(), b"/"].concat()),
         }
-        Home { real }
     }
 
     /// Whether a link with this target is a borrowed one.

@@ -112,9 +112,10 @@ pub fn handler(name: Sysno) -> Option<Handler> {
         inotify_rm_watch  => watch::remove,
 
         read | readv | pread64 | preadv | preadv2 | recvfrom | recvmsg | recvmmsg | mq_timedreceive
-        | write | writev | pwrite64 | pwritev | pwritev2 | fallocate | mq_timedsend
+        | write | writev | pwrite64 | pwritev | pwritev2 | mq_timedsend
         | sendfile | splice | tee | copy_file_range => transfer::between_descriptors,
         ftruncate     => transfer::ftruncate,
+        fallocate     => transfer::fallocate,
         vmsplice      => transfer::vmsplice,
         mmap          => transfer::mmap,
         eventfd       => |c| transfer::counter(c, 0),
@@ -138,7 +139,7 @@ pub fn handler(name: Sysno) -> Option<Handler> {
         prctl         => process::dumpable,
         getgroups     => process::groups,
         sched_getaffinity | sched_setaffinity => process::affinity,
-        fcntl         => process::set_asynchronous,
+        fcntl         => process::set_status_flags,
         ioctl         => |c| match c.word(1) as u32 as u64 {
             libc::FICLONE         => transfer::between_descriptors(c),
             libc::FS_IOC_SETFLAGS => metadata::set_inode_flags(c),

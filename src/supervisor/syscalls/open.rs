@@ -142,6 +142,11 @@ fn new_file(call: &Call, last: &Last, request: &Request) -> Checked<Object> {
 }
 
 fn existing(call: &Call, object: &Object, flags: OFlags) -> Checked<Arc<OwnedFd>> {
+    // `mls-run … >>log` keeps what the log holds, also when a program writes to `/dev/stdout` with `>`.
+    let is_append_only = call.session.inherited.is_append_only(object);
+    let flags = if is_append_only { (flags - OFlags::TRUNC) | OFlags::APPEND } else { flags };
+    // An fd that both reads and writes could be mapped, and written anywhere.
+    require(!is_append_only || flags & OFlags::ACCMODE != OFlags::RDWR, Errno::PERM)?;
     let (kind, creates) = (object.stat.kind(), flags.contains(OFlags::CREATE));
     require(kind == FileType::Directory || !flags.contains(OFlags::DIRECTORY), Errno::NOTDIR)?;
     require(kind != FileType::Symlink, Errno::LOOP)?;
@@ -238,12 +243,8 @@ pub fn truncate(call: &Call) -> Checked<Reply> {
     let object = call.object(call.named(0, 0))?;
     require(!object.stat.is_directory(), Errno::ISDIR)?;
     require(object.stat.is_file(), Errno::INVAL)?;
-    if length > object.stat.size() && length > call.task.soft_limit(libc::RLIMIT_FSIZE)? {
-        permit::open(call, &object, false, true)?;
-        call.task.signal(libc::SIGXFSZ);
-        return Err(Errno::FBIG.into());
-    }
     let fd = existing(call, &object, OFlags::WRONLY)?;
+    super::transfer::check_size_limit(call, &object, length)?;
     super::transfer::resize(call, &object, fd.as_fd(), length)?;
     if length > 0 {
         rustix::fs::ftruncate(&fd, length)?;

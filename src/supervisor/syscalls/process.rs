@@ -3,10 +3,10 @@
 use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::SeqCst;
 
+use crate::supervisor::resolve::Object;
 use rustix::fs::OFlags;
 use rustix::process::{Pid, getpgid, getpgrp, test_kill_process_group};
 use rustix::termios::{isatty, tcgetpgrp, tcsetpgrp};
-use syscalls::Sysno;
 
 use crate::policy::Rule;
 use crate::supervisor::syscalls::call::{Call, DONE, Reply};
@@ -83,20 +83,38 @@ pub fn groups(call: &Call) -> Checked<Reply> {
     Ok(Reply::Value(groups.len() as i64))
 }
 
-/// `O_ASYNC` on a terminal signals its foreground group, which may reach outside, or else whoever set it: us.
+/// `O_ASYNC` on a terminal sends `SIGIO` to its foreground process group, which may reach outside the session.
+fn refuse_async_terminal(object: &Object) -> Checked<()> {
+    if isatty(object) { Err(object.refusal(Rule::Process)) } else { Ok(()) }
+}
+
+/// `ioctl(FIOASYNC)`.
 pub fn set_asynchronous(call: &Call) -> Checked<Reply> {
+    let object = call.descriptor(call.int(0))?;
+    let mut is_on = [0; 4];
+    call.task.read(call.word(2), &mut is_on)?;
+    if is_on != [0; 4] {
+        refuse_async_terminal(&object)?;
+    }
+    control(object.as_fd(), Request::SetAsynchronous, i32::from_ne_bytes(is_on))?;
+    DONE
+}
+
+/// `fcntl(F_SETFL)`, where it sets `O_ASYNC` or would clear `O_APPEND`.
+pub fn set_status_flags(call: &Call) -> Checked<Reply> {
+    let mut flags = OFlags::from_bits_retain(call.int(2) as u32);
+    if !flags.contains(OFlags::ASYNC) && !call.session.inherited.has_append_only() {
+        return Ok(Reply::Proceed);
+    }
     let fd = call.task.descriptor(call.int(0))?;
-    let mut is_on = 1_i32.to_ne_bytes();
-    if call.name == Sysno::ioctl {
-        call.task.read(call.word(2), &mut is_on)?;
+    let object = call.resolver().locate(rustix::io::fcntl_dupfd_cloexec(&fd, 0)?)?;
+    if flags.contains(OFlags::ASYNC) {
+        refuse_async_terminal(&object)?;
     }
-    if is_on != [0; 4] && isatty(&fd) {
-        return Err(call.resolver().locate(fd)?.refusal(Rule::Process));
+    if call.session.inherited.is_append_only(&object) {
+        flags |= OFlags::APPEND;
     }
-    match call.name {
-        Sysno::ioctl => control(fd.as_fd(), Request::SetAsynchronous, i32::from_ne_bytes(is_on)).map(drop)?,
-        _ => rustix::fs::fcntl_setfl(&fd, OFlags::from_bits_retain(call.int(2) as u32))?,
-    }
+    rustix::fs::fcntl_setfl(&fd, flags)?;
     DONE
 }
 

@@ -43,8 +43,10 @@ impl Address {
         let (family, is_own_network) =
             (socket::family(socket.as_fd())?, socket::network(socket.as_fd())? == call.recorder().own_network);
         let address = Address { given: call.bytes(address, length as usize)?, family, is_own_network };
-        // A socket that was handed in stays in the host's network, and may not reach anything new there.
-        if !is_own_network && address.path().is_none() && (!call.session.has_network || family == libc::AF_UNIX) {
+        // A socket that came from the caller, at the start or later by `SCM_RIGHTS`, is in another network namespace,
+        // and the caller may still hold it. If we bound or connected it for the session, the caller would have a
+        // way in, and could be passed fds. So it keeps the peer that it has, and reaches nothing new.
+        if !is_own_network && (!call.session.has_network || family == libc::AF_UNIX) {
             return Err(address.refusal(call));
         }
         Ok(address)

@@ -4,7 +4,7 @@
 use std::os::fd::{AsFd, BorrowedFd};
 
 use rustix::event::{EventfdFlags, eventfd};
-use rustix::fs::{FileType, OFlags};
+use rustix::fs::{FallocateFlags, FileType, OFlags};
 use syscalls::Sysno;
 
 use crate::supervisor::resolve::Object;
@@ -20,7 +20,7 @@ pub fn descriptors(name: Sysno, arguments: &[u64; 6]) -> (Option<i32>, Option<i3
     let fd = |index: usize| Some(arguments[index] as i32);
     match name {
         read | readv | pread64 | preadv | preadv2 | recvfrom | recvmsg | recvmmsg | mq_timedreceive => (fd(0), None),
-        write | writev | pwrite64 | pwritev | pwritev2 | fallocate | sendto | mq_timedsend => (None, fd(0)),
+        write | writev | pwrite64 | pwritev | pwritev2 | sendto | mq_timedsend => (None, fd(0)),
         sendfile => (fd(1), fd(0)),
         tee => (fd(0), fd(1)),
         splice | copy_file_range => (fd(0), fd(2)),
@@ -79,16 +79,55 @@ pub fn empty(call: &Call, object: &Object, writer: BorrowedFd<'_>) -> Checked<()
 
 /// Empties a file, or records that it is about to be given another length.
 pub fn resize(call: &Call, object: &Object, writer: BorrowedFd<'_>, length: u64) -> Checked<()> {
+    require(!call.session.inherited.is_append_only(object), Errno::PERM)?;
     if length == 0 { empty(call, object, writer) } else { call.transfer(None, Some(End::Object(object)), Span::Call) }
 }
 
+/// Applies the program's `RLIMIT_FSIZE` to a file that the supervisor is about to extend to `length`.
+pub fn check_size_limit(call: &Call, object: &Object, length: u64) -> Checked<()> {
+    if length > object.stat.size() && length > call.task.soft_limit(libc::RLIMIT_FSIZE)? {
+        call.task.signal(libc::SIGXFSZ);
+        return Err(Errno::FBIG.into());
+    }
+    Ok(())
+}
+
+/// Whether the kernel may do a syscall that can destroy a file's content. Not if the session has an append-only
+/// file: another thread could `dup2` that over the fd that we checked (TOCTOU). Then we act on our own copy.
+fn may_continue(call: &Call) -> bool {
+    !call.session.inherited.has_append_only()
+}
+
 pub fn ftruncate(call: &Call) -> Checked<Reply> {
-    require(call.word(1) as i64 >= 0, Errno::INVAL)?;
-    let Some(object) = sink(call, call.descriptor(call.int(0))?)?.filter(|object| object.stat.is_file()) else {
+    let length = call.word(1);
+    require(length as i64 >= 0, Errno::INVAL)?;
+    let object = sink(call, call.descriptor(call.int(0))?)?.filter(|object| object.stat.is_file());
+    let object = object.ok_or(Errno::INVAL)?;
+    resize(call, &object, object.as_fd(), length)?;
+    if length > 0 {
+        if may_continue(call) {
+            return Ok(Reply::Proceed);
+        }
+        check_size_limit(call, &object, length)?;
+        rustix::fs::ftruncate(&object, length)?;
+    }
+    DONE
+}
+
+pub fn fallocate(call: &Call) -> Checked<Reply> {
+    let (mode, offset, length) = (FallocateFlags::from_bits_retain(call.int(1) as u32), call.word(2), call.word(3));
+    let object = sink(call, call.descriptor(call.int(0))?)?.ok_or(Errno::BADF)?;
+    let only_allocates = (mode - FallocateFlags::KEEP_SIZE).is_empty();
+    require(only_allocates || !call.session.inherited.is_append_only(&object), Errno::PERM)?;
+    call.transfer(None, Some(End::Object(&object)), Span::Call)?;
+    if only_allocates || may_continue(call) {
         return Ok(Reply::Proceed);
-    };
-    resize(call, &object, object.as_fd(), call.word(1))?;
-    if call.word(1) == 0 { DONE } else { Ok(Reply::Proceed) }
+    }
+    if !mode.contains(FallocateFlags::KEEP_SIZE) {
+        check_size_limit(call, &object, offset.saturating_add(length))?;
+    }
+    rustix::fs::fallocate(&object, mode, offset, length)?;
+    DONE
 }
 
 pub fn vmsplice(call: &Call) -> Checked<Reply> {

@@ -1,9 +1,9 @@
-//! The variables that name places which are elsewhere, or absent, in a session.
+//! The command's environment: the caller's, with the paths corrected that are elsewhere or absent in a session.
 
 use std::ffi::OsString;
 use std::path::Path;
 
-use super::world::World;
+use super::mounts::Mounts;
 use crate::label::Label;
 use crate::tree::HOME_IN_SESSION;
 
@@ -16,7 +16,7 @@ const DROPPED: [&str; 5] = ["HOME", "MLS_LABEL", "XDG_RUNTIME_DIR", "TMUX", "TMU
 pub fn for_session(
     given: Vec<(OsString, OsString)>,
     label: &Label,
-    world: &World,
+    mounts: &Mounts,
     home: Option<&Path>,
 ) -> Vec<(OsString, OsString)> {
     let kept = given.into_iter().filter(|(name, _)| !DROPPED.iter().any(|dropped| name == dropped));
@@ -25,10 +25,10 @@ pub fn for_session(
         let in_home =
             home.and_then(|home| path.strip_prefix(home).ok()).filter(|_| IN_HOME.iter().any(|it| name == *it));
         let value = match in_home {
-            _ if name == "PWD" && path.canonicalize().ok().as_ref() != Some(&world.directory) => {
-                world.directory.clone().into()
+            _ if name == "PWD" && path.canonicalize().ok().as_ref() != Some(&mounts.directory) => {
+                mounts.directory.clone().into()
             }
-            _ if path.starts_with(&world.tree) => value,
+            _ if path.starts_with(&mounts.tree.path) => value,
             Some(rest) => Path::new(HOME_IN_SESSION).join(rest).into(),
             None if name == "TMPDIR" => "/tmp".into(),
             None => value,

@@ -1,4 +1,4 @@
-//! Process 1 of a session. Once it has built the world it is as confined as any other, and only collects orphans.
+//! Process 1 of a session. It sets up the mounts, confines itself, forks the command, and then only reaps orphans.
 
 use std::ffi::OsString;
 use std::io::{ErrorKind, PipeReader, PipeWriter, Read, Write};
@@ -9,27 +9,28 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use rustix::io::DupFlags;
 
+use super::caller_state::CallerState;
 use super::confine;
-use super::world::World;
+use super::mounts::Mounts;
 use crate::supervisor::Account;
 use crate::supervisor::syscalls::filter;
 use crate::supervisor::taint::Depth;
-use crate::sys::signal::Mask;
 use crate::sys::{self, launch, socket};
 use crate::text::Text;
 
-pub struct Plan<'a> {
-    pub world: &'a World,
+pub struct InitPlan<'a> {
+    pub mounts: &'a Mounts,
     pub account: &'a Account,
     pub command: &'a [OsString],
     pub environment: &'a [(OsString, OsString)],
     pub depth: Depth,
-    pub mask: &'a Mask,
+    pub caller: &'a CallerState,
 }
 
-/// It waits for `go`, and writes to `report` either its network's number or why it failed. The
-/// filter's listener takes the place of `go`, where the supervisor fetches it.
-pub fn run(plan: &Plan<'_>, mut go: PipeReader, mut report: PipeWriter) -> u8 {
+/// The life of process 1. It waits on `go` until the supervisor has written its id maps, and writes to `report`
+/// either the cookie of its network namespace or why it failed. The seccomp listener is then duplicated onto
+/// the fd number of `go`, from where the supervisor takes it with `pidfd_getfd`.
+pub fn run(plan: &InitPlan<'_>, mut go: PipeReader, mut report: PipeWriter) -> u8 {
     let filter = filter::compile(plan.depth != Depth::Opens);
     let prepared = go.read_exact(&mut [0; 2]).map_err(Into::into).and_then(|()| prepare(plan));
     let said = prepared.as_ref().map_or_else(|error| format!("{error:#}"), u64::to_string);
@@ -51,19 +52,19 @@ pub fn run(plan: &Plan<'_>, mut go: PipeReader, mut report: PipeWriter) -> u8 {
     }
 }
 
-fn prepare(plan: &Plan<'_>) -> Result<u64> {
-    plan.world.build()?;
+fn prepare(plan: &InitPlan<'_>) -> Result<u64> {
+    plan.mounts.build()?;
     let probe = socket::create(libc::AF_UNIX, libc::SOCK_DGRAM, 0)?;
     launch::raise_loopback(probe.as_fd()).context("cannot bring up the session's loopback")?;
-    confine::forbid_core_dumps()?;
+
     confine::drop_privileges(plan.account).context("cannot give up the session's capabilities")?;
     confine::apply_landlock().context("cannot turn on Landlock")?;
     Ok(socket::network(probe.as_fd())?)
 }
 
-fn run_command(plan: &Plan<'_>) -> u8 {
+fn run_command(plan: &InitPlan<'_>) -> u8 {
     let Some((program, arguments)) = plan.command.split_first() else { return 125 };
-    if plan.mask.restore().is_err() {
+    if plan.caller.restore().is_err() {
         return 125;
     }
     let error = Command::new(program).args(arguments).env_clear().envs(plan.environment.iter().cloned()).exec();

@@ -1,0 +1,183 @@
+//! The session's mounts: the host read-only, with the tree, the home and its own scratch space, devices and processes.
+
+use std::ffi::{CStr, OsStr};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use libc::{MOUNT_ATTR_NODEV, MOUNT_ATTR_NOSUID, MOUNT_ATTR_RDONLY};
+use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
+use rustix::mount::{MountFlags, MoveMountFlags, OpenTreeFlags, mount, move_mount, open_tree};
+
+use crate::supervisor::resolve::Zone;
+use crate::supervisor::resolve::devices;
+use crate::sys::launch::restrict_mount;
+use crate::sys::stat::Stat;
+use crate::sys::{self, file};
+use crate::text::Text;
+use crate::tree::{HOME_IN_SESSION, SCRATCH, STATE, Tree};
+
+const NO_SUID_NO_DEV: u64 = MOUNT_ATTR_NOSUID | MOUNT_ATTR_NODEV;
+const LINKS: [(&str, &str); 5] = [
+    ("pts/ptmx", "/dev/ptmx"),
+    ("/proc/self/fd", "/dev/fd"),
+    ("/proc/self/fd/0", "/dev/stdin"),
+    ("/proc/self/fd/1", "/dev/stdout"),
+    ("/proc/self/fd/2", "/dev/stderr"),
+];
+
+/// Something on the host that is to be bind-mounted into the session.
+///
+/// Process 1 has to look the path up again, because `open_tree` takes no fd from another mount namespace, and it
+/// does so with every capability. A user who controls a part of the path could swap in a symbolic link in between
+/// (TOCTOU). So the fd says which object was meant, and the start fails if the path leads to another.
+pub struct BindSource {
+    /// Absolute, and without symbolic links.
+    pub path: PathBuf,
+    fd: OwnedFd,
+}
+
+impl BindSource {
+    pub fn open(path: &Path) -> sys::Result<BindSource> {
+        BindSource::of(rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?)
+    }
+
+    fn of(fd: impl AsFd) -> sys::Result<BindSource> {
+        let path = OsStr::from_bytes(&file::path_of_fd(&fd)?).into();
+        Ok(BindSource { path, fd: rustix::io::fcntl_dupfd_cloexec(fd, 0)? })
+    }
+
+    fn clone_mount(&self, attributes: u64) -> Result<OwnedFd> {
+        let detached = clone_mount(&self.path, attributes)?;
+        let is_same = Stat::of(&detached)?.file_id() == Stat::of(&self.fd)?.file_id();
+        ensure!(is_same, "{} was moved while the session started: try again", Text::of(&self.path));
+        Ok(detached)
+    }
+}
+
+pub struct Mounts {
+    pub tree: BindSource,
+    /// Where the command starts.
+    pub directory: PathBuf,
+    /// The per-label home in `.mls/home`.
+    home: BindSource,
+    /// The directories that get a new tmpfs.
+    scratch: Vec<&'static str>,
+    /// The real home and our own programs, where such a tmpfs would cover them.
+    uncovered: Vec<BindSource>,
+    terminal: Option<BindSource>,
+}
+
+impl Mounts {
+    pub fn plan(tree: &Tree, home: &OwnedFd, real_home: Option<BindSource>) -> Result<Mounts> {
+        let is_directory =
+            |path: &&str| *path == "/dev/shm" || Path::new(path).symlink_metadata().is_ok_and(|it| it.is_dir());
+        let scratch: Vec<_> = SCRATCH.into_iter().filter(is_directory).collect();
+        let is_hidden = |path: &Path| scratch.iter().any(|top| path.starts_with(top) && path != Path::new(top));
+        let is_special = ["/dev", "/proc"].iter().any(|top| tree.path.starts_with(top)) && !is_hidden(&tree.path);
+        ensure!(
+            !is_special && !SCRATCH.iter().any(|top| Path::new(top).starts_with(&tree.path)),
+            "the tree {} overlaps /tmp, /var/tmp, /dev or /proc, which each session has to itself: use a directory of its own",
+            Text::of(&tree.path)
+        );
+        let own = std::env::current_exe().unwrap_or_default();
+        let programs = ["mls", "mls-run", "odef"].map(|name| own.with_file_name(name));
+        let programs = programs.iter().filter(|path| is_hidden(path)).flat_map(|path| BindSource::open(path));
+        let mut uncovered: Vec<BindSource> = Vec::new();
+        for source in real_home.into_iter().chain(programs) {
+            let is_mounted =
+                uncovered.iter().map(|it| &it.path).chain([&tree.path]).any(|top| source.path.starts_with(top));
+            if is_hidden(&source.path) && !is_mounted {
+                uncovered.push(source);
+            }
+        }
+        let standard = [rustix::stdio::stdin(), rustix::stdio::stdout(), rustix::stdio::stderr()];
+        let terminal = standard.into_iter().find(|fd| rustix::termios::ttyname(fd, Vec::new()).is_ok());
+        Ok(Mounts {
+            tree: BindSource::of(&tree.root)?,
+            directory: std::env::current_dir().context("cannot tell the current directory")?,
+            home: BindSource::of(home)?,
+            scratch,
+            uncovered,
+            terminal: terminal.map(BindSource::of).transpose()?,
+        })
+    }
+
+    /// Runs in process 1, in its new mount namespace.
+    pub fn build(&self) -> Result<()> {
+        rustix::process::umask(Mode::from_raw_mode(0o022));
+        let mut binds = Vec::new();
+        for name in devices::BORROWED {
+            let path = Path::new("/dev").join(name);
+            binds.push((clone_mount(&path, MOUNT_ATTR_NOSUID | MOUNT_ATTR_RDONLY)?, path));
+        }
+        if let Some(terminal) = &self.terminal {
+            // So that `ttyname` finds it.
+            binds.push((terminal.clone_mount(MOUNT_ATTR_NOSUID | MOUNT_ATTR_RDONLY)?, "/dev/console".into()));
+        }
+        for source in &self.uncovered {
+            binds.push((source.clone_mount(NO_SUID_NO_DEV | MOUNT_ATTR_RDONLY)?, source.path.clone()));
+        }
+        binds.push((self.tree.clone_mount(NO_SUID_NO_DEV)?, self.tree.path.clone()));
+        binds.push((self.home.clone_mount(NO_SUID_NO_DEV)?, HOME_IN_SESSION.into()));
+        restrict_mount(CWD, c"/", NO_SUID_NO_DEV | MOUNT_ATTR_RDONLY, true)
+            .context("cannot make the system read-only")?;
+
+        mount_new("tmpfs", "/dev".as_ref(), MountFlags::NODEV, c"mode=755")?;
+        mount_new("devpts", "/dev/pts".as_ref(), MountFlags::NOEXEC, c"newinstance,ptmxmode=666,mode=620")?;
+        mount_new("mqueue", "/dev/mqueue".as_ref(), MountFlags::NODEV | MountFlags::NOEXEC, c"")?;
+        LINKS.into_iter().try_for_each(|(target, link)| rustix::fs::symlink(target, link))?;
+        self.scratch.iter().try_for_each(|path| mount_new("tmpfs", path.as_ref(), MountFlags::NODEV, c"mode=1777"))?;
+        for (detached, path) in binds {
+            attach(&detached, &path).with_context(|| format!("cannot mount {}", Text::of(&path)))?;
+        }
+        // The resolver refuses this name. The kernel's own lookups, for exec, find nothing under it.
+        mount_new("tmpfs", &self.tree.path.join(STATE), MountFlags::RDONLY, c"mode=0")?;
+        mount_new("proc", "/proc".as_ref(), MountFlags::NODEV | MountFlags::NOEXEC, c"")?;
+        restrict_mount(CWD, c"/dev", MOUNT_ATTR_RDONLY, false)?;
+
+        rustix::process::chdir(&self.directory).with_context(|| format!("cannot enter {}", Text::of(&self.directory)))
+    }
+
+    /// An `O_PATH` fd of each directory at which a [`Zone`] begins. `root` is the session's root directory.
+    pub fn anchors(&self, root: &OwnedFd) -> sys::Result<Vec<(OwnedFd, Zone)>> {
+        let fixed = [(HOME_IN_SESSION, Zone::Home), ("/proc", Zone::Proc), ("/dev/pts", Zone::Terminals)];
+        let inside = fixed.into_iter().chain(self.scratch.iter().map(|path| (*path, Zone::Scratch)));
+        let inside =
+            [(&*self.tree.path, Zone::Tree)].into_iter().chain(inside.map(|(path, zone)| (Path::new(path), zone)));
+        let open = |path| {
+            rustix::fs::openat2(root, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::IN_ROOT)
+        };
+        let on_host = self
+            .uncovered
+            .iter()
+            .filter(|source| Stat::of(&source.fd).is_ok_and(|stat| stat.is_directory()))
+            .map(|source| (rustix::io::fcntl_dupfd_cloexec(&source.fd, 0), Zone::System));
+        on_host.chain(inside.map(|(path, zone)| (open(path), zone))).map(|(handle, zone)| Ok((handle?, zone))).collect()
+    }
+}
+
+/// A detached, recursive bind mount of `path`, with these `MOUNT_ATTR_*` flags.
+fn clone_mount(path: &Path, attributes: u64) -> Result<OwnedFd> {
+    let flags = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC | OpenTreeFlags::AT_RECURSIVE;
+    let detached = open_tree(CWD, path, flags)
+        .and_then(|detached| restrict_mount(detached.as_fd(), c"", attributes, true).map(|()| detached));
+    detached.with_context(|| format!("cannot bring {} into the session", Text::of(path)))
+}
+
+fn attach(detached: &OwnedFd, path: &Path) -> std::io::Result<()> {
+    if Stat::of(detached)?.is_directory() {
+        std::fs::create_dir_all(path)?;
+    } else {
+        path.parent().into_iter().try_for_each(std::fs::create_dir_all)?;
+        std::fs::File::create(path)?;
+    }
+    Ok(move_mount(detached, c"", CWD, path, MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH)?)
+}
+
+fn mount_new(kind: &str, path: &Path, flags: MountFlags, options: &CStr) -> Result<()> {
+    std::fs::create_dir_all(path)
+        .and_then(|()| Ok(mount(kind, path, kind, flags | MountFlags::NOSUID, options)?))
+        .with_context(|| format!("cannot mount a {kind} on {}", Text::of(path)))
+}
