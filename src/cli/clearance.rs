@@ -7,8 +7,8 @@ use anyhow::{Result, ensure};
 use super::output;
 use crate::text::Text;
 use crate::tree::Tree;
-use crate::tree::clearance::Changed;
-use crate::tree::running::Running;
+use crate::tree::clearance::ClearanceChange;
+use crate::tree::running::RunningSession;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -61,8 +61,8 @@ fn set(out: &mut impl Write, tree: &Tree, uid: u32, user: Text, typed: &str) -> 
     let to = (!typed.trim().eq_ignore_ascii_case("none")).then(|| tree.policy.label(typed)).transpose()?;
     let has_account = user != Text::new(uid.to_string());
     ensure!(has_account || to.is_none(), "there is no account with the id {uid}: make it first");
-    let Changed { from, above } = tree.set_clearance(output::officer(), uid, user.clone(), to.clone())?;
-    Running::end_all(&above)?;
+    let ClearanceChange { from, above } = tree.set_clearance(output::officer(), uid, user.clone(), to.clone())?;
+    RunningSession::end_all(&above)?;
     let shown = |label: &Option<_>| label.as_ref().map_or("none".into(), |label| tree.policy.describe(label));
     writeln!(out, "The clearance of {user} is {}, and was {}.", shown(&to), shown(&from))?;
     if !above.is_empty() {

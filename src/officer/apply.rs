@@ -4,8 +4,8 @@ use anyhow::{Context, Result};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::facts::{attributes, examine_only, unwritable};
-use super::found::Found;
 use super::inventory::Inventory;
+use super::object::OpenObject;
 use super::odi::holding;
 use super::survey::Cursor;
 use super::{Progress, rehome};
@@ -47,7 +47,7 @@ pub fn apply(
     journal.record(Event::Plan { officer, uid, clearance, proof_only });
     for &index in &plan.order {
         if let (Some(from), Some(Outcome::Lowered { to, ground, .. })) = (&items[index].label, &plan.outcomes[index]) {
-            let (object, sharing) = (survey.object(tree, index), survey.entries[index].seen.xattrs.sharing);
+            let (object, sharing) = (survey.object(tree, index), survey.entries[index].info.xattrs.sharing);
             let home = survey.home(index).map(|home| home.label.clone());
             journal.record(Event::Step(Step {
                 object,
@@ -66,7 +66,7 @@ pub fn apply(
     let planned = plan.order.clone();
     let applied = carry_out(tree, inventory, items, plan, request, progress)?;
     let lowered = lowered_keys(inventory, &applied.plan);
-    let skipped = planned.into_iter().filter(|&index| !lowered.contains(&survey.entries[index].seen.key));
+    let skipped = planned.into_iter().filter(|&index| !lowered.contains(&survey.entries[index].info.key));
     close(journal.id(), &mut journal, skipped.map(|index| survey.object(tree, index)))?;
     Ok(applied)
 }
@@ -81,7 +81,7 @@ pub fn finish(
     let steps: FxHashMap<_, _> = run.steps.iter().map(|step| (step.object.key, step)).collect();
     let (mut left, mut done) = (Vec::new(), Vec::new());
     for (index, entry) in inventory.survey.entries.iter().enumerate().filter(|(_, entry)| !entry.is_dotfile) {
-        match (steps.get(&entry.seen.key), &entry.seen.label) {
+        match (steps.get(&entry.info.key), &entry.info.label) {
             (Some(step), Some(label)) if *label == step.from => left.push(index),
             (Some(step), Some(label)) if *label == step.to => done.push((index, step)),
             _ => {}
@@ -101,7 +101,7 @@ pub fn finish(
 }
 
 fn lowered_keys(inventory: &Inventory, plan: &Plan) -> FxHashSet<Key> {
-    plan.order.iter().map(|&index| inventory.survey.entries[index].seen.key).collect()
+    plan.order.iter().map(|&index| inventory.survey.entries[index].info.key).collect()
 }
 
 fn close(run: Id, journal: &mut Journal, skipped: impl Iterator<Item = Object>) -> Result<()> {
@@ -157,47 +157,52 @@ fn lower(
     index: usize,
     outcome: (&Label, Ground, bool),
 ) -> Result<(), Why> {
-    let (tree, surveyed, (to, ground, share)) = (cursor.tree, &inventory.survey.entries[index].seen, outcome);
+    let (tree, surveyed, (to, ground, share)) = (cursor.tree, &inventory.survey.entries[index].info, outcome);
     let lock = tree.lock()?;
     let found = cursor.open(&inventory.survey, index)?;
-    let old = &found.seen.xattrs;
+    let old = &found.info.xattrs;
     let mut new =
         Xattrs { label: Some(to.clone()), sharing: share.then_some(Sharing::Shared).or(old.sharing), ..old.clone() };
     if old.label == new.label {
         // It was lowered under another name, or by the run that was interrupted.
-        return Ok(found.mark(&lock, &new)?);
+        return Ok(found.set_xattrs(&lock, &new)?);
     }
     // A directory gets a place when a link in it is marked, which this run may have done.
-    if *old != (Xattrs { place: old.place, ..surveyed.xattrs.clone() }) {
+    if *old != (Xattrs { directory_id: old.directory_id, ..surveyed.xattrs.clone() }) {
         return Err(Why::Failed("a session opened it while odef ran".into()));
     }
     let origin = old.origin.ok_or(Doubt::Unrecorded)?;
-    match found.seen.kind {
+    match found.info.kind {
         Kind::File => unwritable(&found, |proof| {
             let isl = holding(&inventory.assessment, &found, origin)?.isl;
             if ground == Ground::Private {
                 let isl = old.seal.as_ref().map_or(isl.clone(), |seal| seal.isl.join(&isl));
                 new.seal = Some(Seal { owner: origin.owner, isl });
             }
-            mark_while(&lock, &found, &new, || proof.still_holds())
+            set_xattrs_while(&lock, &found, &new, || proof.still_holds())
         }),
         Kind::Directory => match attributes(inventory, &found, inventory.assessment.recorded(origin)?)? {
-            held if to.dominates(&held) => Ok(found.mark(&lock, &new)?),
+            held if to.dominates(&held) => Ok(found.set_xattrs(&lock, &new)?),
             held => Err(Why::Attributes(held)),
         },
-        Kind::Link | Kind::Channel => Ok(found.mark(&lock, &new)?),
+        Kind::Link | Kind::Channel => Ok(found.set_xattrs(&lock, &new)?),
     }
 }
 
 /// Marks a file, unless a writer turns up. One that does is kept waiting, so there is time to go back.
-fn mark_while(lock: &TreeLock<'_>, file: &Found, new: &Xattrs, has_no_writer: impl Fn() -> bool) -> Result<(), Why> {
+fn set_xattrs_while(
+    lock: &TreeLock<'_>,
+    file: &OpenObject,
+    new: &Xattrs,
+    has_no_writer: impl Fn() -> bool,
+) -> Result<(), Why> {
     if !has_no_writer() {
         return Err(Why::Writable);
     }
-    file.mark(lock, new)?;
+    file.set_xattrs(lock, new)?;
     if has_no_writer() {
         return Ok(());
     }
-    let restored = lock.write_xattrs(file.location(), new, &file.seen.xattrs);
+    let restored = lock.write_xattrs(file.location(), new, &file.info.xattrs);
     Err(restored.map_or_else(Why::from, |()| Why::Writable))
 }

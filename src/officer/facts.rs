@@ -5,9 +5,9 @@ use std::os::fd::AsFd;
 use rustc_hash::FxHashMap;
 
 use super::Progress;
-use super::found::{Found, Seen};
 use super::inventory::Inventory;
-use super::locate::Located;
+use super::locate::ResolvedPath;
+use super::object::{ObjectInfo, OpenObject};
 use super::odi::holding;
 use super::survey::Cursor;
 use crate::downgrade::{Facts, Item, Waypoint, Why};
@@ -35,12 +35,12 @@ impl From<Doubt> for Why {
 
 /// An item for each entry of the survey.
 pub fn examine(tree: &Tree, inventory: &Inventory, request: &Request, progress: &dyn Progress) -> Vec<Item> {
-    let is_concerned = |seen: &Seen| {
-        seen.owner() == Some(request.uid)
-            && seen.label.as_ref().is_some_and(|label| !request.clearance.dominates(label))
+    let is_concerned = |info: &ObjectInfo| {
+        info.owner() == Some(request.uid)
+            && info.label.as_ref().is_some_and(|label| !request.clearance.dominates(label))
     };
     let entries = inventory.survey.entries.iter().enumerate();
-    let concerned = entries.filter(|(_, entry)| !entry.is_dotfile && is_concerned(&entry.seen));
+    let concerned = entries.filter(|(_, entry)| !entry.is_dotfile && is_concerned(&entry.info));
     examine_only(tree, inventory, concerned.map(|(index, _)| index).collect(), progress)
 }
 
@@ -53,7 +53,7 @@ pub(super) fn examine_only(
     let entries = &inventory.survey.entries;
     let mut items: Vec<_> = entries
         .iter()
-        .map(|entry| Item { parent: entry.parent, label: entry.seen.label.clone(), facts: None })
+        .map(|entry| Item { parent: entry.parent, label: entry.info.label.clone(), facts: None })
         .collect();
     let mut examiner = Examiner { inventory, cursor: Cursor::new(tree), by_identity: FxHashMap::default() };
     progress.stage("examining", indices.len());
@@ -65,7 +65,7 @@ pub(super) fn examine_only(
 }
 
 /// Runs `work` on a file that no process can write meanwhile.
-pub(super) fn unwritable<T>(found: &Found, work: impl FnOnce(&NoWriters<'_>) -> Result<T, Why>) -> Result<T, Why> {
+pub(super) fn unwritable<T>(found: &OpenObject, work: impl FnOnce(&NoWriters<'_>) -> Result<T, Why>) -> Result<T, Why> {
     let reader = found.reader()?;
     match NoWriters::prove(reader.as_fd()) {
         Ok(proof) => work(&proof),
@@ -77,7 +77,7 @@ pub(super) fn unwritable<T>(found: &Found, work: impl FnOnce(&NoWriters<'_>) -> 
 }
 
 /// The label of what a directory's attributes hold.
-pub(super) fn attributes(inventory: &Inventory, directory: &Found, object: ObjectId) -> Result<Label, Why> {
+pub(super) fn attributes(inventory: &Inventory, directory: &OpenObject, object: ObjectId) -> Result<Label, Why> {
     match content::attributes_of(directory.fd.as_fd())? {
         Some(_) => Ok(inventory.assessment.attributes(object)?),
         None => Ok(Label::default()),
@@ -95,23 +95,23 @@ impl Examiner<'_> {
     fn facts(&mut self, index: usize) -> Result<Facts, Why> {
         let Inventory { survey, assessment, .. } = self.inventory;
         let entry = &survey.entries[index];
-        let origin = entry.seen.xattrs.origin.ok_or(Doubt::Unrecorded)?;
+        let origin = entry.info.xattrs.origin.ok_or(Doubt::Unrecorded)?;
         let (object, home) = (assessment.recorded(origin)?, survey.home(index));
         // To move a file out of a directory that was raised would be to lower it.
         let is_shut_in = home.is_some_and(|home| {
             let is_above =
-                |above: usize| survey.entries[above].seen.label.as_ref().is_none_or(|its| !home.label.dominates(its));
-            survey.lineage(index).any(is_above)
+                |above: usize| survey.entries[above].info.label.as_ref().is_none_or(|its| !home.label.dominates(its));
+            survey.ancestors(index).any(is_above)
         });
-        if is_shut_in || entry.seen.kind != Kind::File && assessment.was_raised(object) {
+        if is_shut_in || entry.info.kind != Kind::File && assessment.was_raised(object) {
             return Err(Why::Raised);
         }
         let found = self.cursor.open(survey, index)?;
-        match entry.seen.kind {
+        match entry.info.kind {
             Kind::File => unwritable(&found, |_| {
                 let mut file = holding(assessment, &found, origin)?;
                 // One seal cannot be for two users.
-                file.is_private &= found.seen.xattrs.seal.as_ref().is_none_or(|seal| seal.owner == origin.owner);
+                file.is_private &= found.info.xattrs.seal.as_ref().is_none_or(|seal| seal.owner == origin.owner);
                 Ok(Facts::File(file))
             }),
             Kind::Directory if entry.is_opaque => Err(Why::Failed("it is another tree, or cannot be listed".into())),
@@ -120,26 +120,26 @@ impl Examiner<'_> {
             }
             Kind::Link if found.stat.links() > 1 => Err(Why::ManyNames),
             Kind::Link => {
-                let link = Located::at(self.cursor.tree, &survey.path(index))?;
-                if link.found.seen.file_id != found.seen.file_id {
+                let link = ResolvedPath::at(self.cursor.tree, &survey.path(index))?;
+                if link.object.info.file_id != found.info.file_id {
                     return Err(Errno::STALE.into());
                 }
                 let (target, way) = link.target(self.cursor.tree).ok_or(Why::Dangling)?;
-                let way = way.iter().map(|seen| self.waypoint(seen)).collect::<Result<_, _>>()?;
-                Ok(Facts::Link { way, target: self.waypoint(&target.seen)? })
+                let way = way.iter().map(|info| self.waypoint(info)).collect::<Result<_, _>>()?;
+                Ok(Facts::Link { way, target: self.waypoint(&target.info)? })
             }
             Kind::Channel => Err(Why::Channel),
         }
     }
 
-    fn waypoint(&mut self, seen: &Seen) -> Result<Waypoint, Why> {
+    fn waypoint(&mut self, info: &ObjectInfo) -> Result<Waypoint, Why> {
         if self.by_identity.is_empty() {
             let entries = self.inventory.survey.entries.iter().enumerate();
-            self.by_identity = entries.map(|(index, entry)| (entry.seen.file_id, index)).collect();
+            self.by_identity = entries.map(|(index, entry)| (entry.info.file_id, index)).collect();
         }
-        match self.by_identity.get(&seen.file_id) {
+        match self.by_identity.get(&info.file_id) {
             Some(&index) => Ok(Waypoint::Item(index)),
-            None => seen.label.clone().map(Waypoint::Outside).ok_or(Why::Dangling),
+            None => info.label.clone().map(Waypoint::Outside).ok_or(Why::Dangling),
         }
     }
 }

@@ -5,8 +5,8 @@ use std::thread;
 
 use anyhow::{Result, anyhow};
 
-use super::found::Seen;
-use super::locate::Located;
+use super::locate::ResolvedPath;
+use super::object::ObjectInfo;
 use super::survey::Survey;
 use crate::journal;
 use crate::label::{HIGHEST_CATEGORY, HIGHEST_LEVEL, Label};
@@ -60,37 +60,38 @@ impl Inventory {
     pub fn around(tree: &Tree, ledger: Ledger) -> Result<Inventory> {
         let (graph, runs) = ledger.close();
         let survey = Survey::whole(tree)?;
-        let mut objects: Vec<_> = survey.entries.iter().map(|entry| graph.objects.with_key(entry.seen.key)).collect();
+        let mut objects: Vec<_> = survey.entries.iter().map(|entry| graph.objects.with_key(entry.info.key)).collect();
         let mut entries = vec![None; graph.objects.count()];
         for (index, object) in objects.iter().enumerate() {
             object.inspect(|object| _ = entries[object.index()].get_or_insert(index));
         }
         for (index, object) in objects.iter_mut().enumerate().filter(|(_, object)| object.is_none()) {
-            let by_name = Inventory::by_name(&graph, &survey.entries[index].seen, || survey.name(tree, index));
+            let by_name = Inventory::by_name(&graph, &survey.entries[index].info, || survey.name(tree, index));
             *object = by_name.filter(|object| entries[object.index()].is_none());
             object.inspect(|object| entries[object.index()] = Some(index));
         }
         let highest = Label::new(HIGHEST_LEVEL, 0..=HIGHEST_CATEGORY)?;
         let mut sightings = Sightings::new(&graph);
-        let mut sight =
-            |object, seen: &Seen| sightings.add(object, seen.label.as_ref().unwrap_or(&highest), seen.xattrs.opened);
+        let mut sight = |object, info: &ObjectInfo| {
+            sightings.add(object, info.label.as_ref().unwrap_or(&highest), info.xattrs.opened)
+        };
         for (index, (entry, object)) in survey.entries.iter().zip(&objects).enumerate() {
             // What has no label of its own in a home is a copy from the real home, and a part of the system.
-            if let Some(object) = object.filter(|_| entry.seen.xattrs.label.is_some() || survey.home(index).is_none()) {
-                sight(object, &entry.seen);
+            if let Some(object) = object.filter(|_| entry.info.xattrs.label.is_some() || survey.home(index).is_none()) {
+                sight(object, &entry.info);
             }
         }
         for (path, object) in graph.objects.outside() {
-            if let Ok(located) = Located::at(tree, path.as_path()) {
-                sight(object, &located.found.seen);
+            if let Ok(located) = ResolvedPath::at(tree, path.as_path()) {
+                sight(object, &located.object.info);
             }
         }
         Ok(Inventory { survey, assessment: Assessment::new(graph, sightings), runs, objects, entries })
     }
 
     /// After a restore, an object without an id is known only by where it was last.
-    fn by_name(graph: &Graph, seen: &Seen, name: impl FnOnce() -> Text) -> Option<ObjectId> {
-        matches!(seen.key, Key::Inode(_)).then(|| graph.objects.last_at(&name())).flatten()
+    fn by_name(graph: &Graph, info: &ObjectInfo, name: impl FnOnce() -> Text) -> Option<ObjectId> {
+        matches!(info.key, Key::Inode(_)).then(|| graph.objects.last_at(&name())).flatten()
     }
 
     pub fn graph(&self) -> &Graph {
@@ -98,8 +99,8 @@ impl Inventory {
     }
 
     /// The journal's object for one on the disk, which has this name.
-    pub fn object_for(&self, seen: &Seen, name: impl FnOnce() -> Text) -> Option<ObjectId> {
-        self.graph().objects.with_key(seen.key).or_else(|| Inventory::by_name(self.graph(), seen, name))
+    pub fn object_for(&self, info: &ObjectInfo, name: impl FnOnce() -> Text) -> Option<ObjectId> {
+        self.graph().objects.with_key(info.key).or_else(|| Inventory::by_name(self.graph(), info, name))
     }
 
     pub fn object_at(&self, index: usize) -> Option<ObjectId> {
@@ -117,7 +118,7 @@ impl Inventory {
 
     /// A label that covers every name in the tree and every command line in the journal.
     pub fn highest(&self) -> Label {
-        let labels = self.survey.entries.iter().filter_map(|entry| entry.seen.label.as_ref());
+        let labels = self.survey.entries.iter().filter_map(|entry| entry.info.label.as_ref());
         let sessions = self.graph().sessions.iter().map(|session| &session.label);
         labels.chain(sessions).fold(Label::default(), |all, one| all.join(one))
     }
@@ -125,7 +126,7 @@ impl Inventory {
     /// An object's label now, or else the last that it had.
     pub fn label(&self, object: ObjectId) -> Option<&Label> {
         match self.entry_of(object) {
-            Some(index) => self.survey.entries[index].seen.label.as_ref(),
+            Some(index) => self.survey.entries[index].info.label.as_ref(),
             None => self.graph()[object].label.as_ref(),
         }
     }

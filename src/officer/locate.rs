@@ -1,4 +1,12 @@
-//! Finding an object by its path, a name at a time, with the label of everything on the way.
+//! The officer's path lookup: a component at a time, with the label of everything on the way.
+//!
+//! It shares with the supervisor's walker (`supervisor/resolve/walk.rs`) what decides a label:
+//! [`crate::tree::ObjectLabel::of_entry`], [`crate::tree::is_tree_root`] and the limit on links. The loop
+//! stays apart, because the two must do opposite things. The supervisor acts for a hostile program: in
+//! the session's mount namespace, with the user's permissions, stopping at the first thing that the
+//! session may not see, and emulating `openat2` and /proc. The officer works on the host, overrides
+//! permissions, and goes on through `.mls` and broken labels, to report and repair them. One loop for
+//! both would put a switch that turns the checks off into the code that enforces them.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -7,58 +15,60 @@ use std::path::{Component, Path, PathBuf};
 use anyhow::{Context, Result};
 use rustix::fs::CWD;
 
-use super::found::{Found, Seen};
+use super::object::{ObjectInfo, OpenObject};
 use crate::provenance::Kind;
 use crate::sys::{self, Errno, file};
 use crate::text::Text;
-use crate::tree::{STATE, Tree, is_reserved};
+use crate::tree::{MAX_SYMLINKS, STATE, Tree, is_reserved};
 
-/// The kernel's limit on the links in one path.
-const MOST_LINKS: usize = 40;
-
+/// An object, and the way by which its path led to it.
 #[derive(Clone)]
-pub struct Located {
-    pub found: Found,
+pub struct ResolvedPath {
+    pub object: OpenObject,
     /// Absolute, and without links before its last name.
     pub path: PathBuf,
     /// The directories that hold it, from `/` down.
-    above: Vec<Seen>,
-    /// The links and directories that were passed, each with whether it is the root of a tree.
-    passed: Vec<(Seen, bool)>,
+    ancestors: Vec<ObjectInfo>,
+    /// The links and directories that the lookup went through, each with whether it is the root of a tree.
+    traversed: Vec<(ObjectInfo, bool)>,
     links: usize,
 }
 
-impl Located {
-    /// The object that an officer names. If that is a link, it is the link.
-    pub fn typed(tree: &Tree, path: &Path) -> Result<Located> {
+impl ResolvedPath {
+    /// Resolves a path from the command line. A final symbolic link is not followed.
+    pub fn of_argument(tree: &Tree, path: &Path) -> Result<ResolvedPath> {
         let absolute = std::path::absolute(path).map_err(|error| sys::errno(&error));
-        absolute.and_then(|path| Located::at(tree, &path)).with_context(|| format!("cannot find {}", Text::of(path)))
+        absolute
+            .and_then(|path| ResolvedPath::at(tree, &path))
+            .with_context(|| format!("cannot find {}", Text::of(path)))
     }
 
-    pub(super) fn at(tree: &Tree, absolute: &Path) -> sys::Result<Located> {
-        let found = Found::top(&tree.store, file::open_path(CWD, b"/")?)?;
-        let mut located = Located { found, path: "/".into(), above: Vec::new(), passed: Vec::new(), links: 0 };
+    pub(super) fn at(tree: &Tree, absolute: &Path) -> sys::Result<ResolvedPath> {
+        let object = OpenObject::root(&tree.store, file::open_path(CWD, b"/")?)?;
+        let mut located =
+            ResolvedPath { object, path: "/".into(), ancestors: Vec::new(), traversed: Vec::new(), links: 0 };
         located.walk(tree, absolute.as_os_str().as_bytes())?;
         Ok(located)
     }
 
     /// Goes along a path from here. A link at its end is followed only if a `/` comes after it.
     fn walk(&mut self, tree: &Tree, path: &[u8]) -> sys::Result<()> {
-        while path.starts_with(b"/") && !self.above.is_empty() {
-            self.leave()?;
+        while path.starts_with(b"/") && !self.ancestors.is_empty() {
+            self.ascend()?;
         }
         for name in path.split(|&byte| byte == b'/') {
             self.follow(tree)?;
-            if self.found.seen.kind != Kind::Directory {
+            if self.object.info.kind != Kind::Directory {
                 return Err(Errno::NOTDIR);
             }
             match name {
                 b"" | b"." => {}
-                b".." => self.leave()?,
+                b".." => self.ascend()?,
                 name => {
-                    let child = self.found.child(&tree.store, &Text::new(name), false)?;
-                    self.passed.push((child.seen.clone(), child.seen.kind == Kind::Directory && child.is_a_root()));
-                    self.above.push(std::mem::replace(&mut self.found, child).seen);
+                    let child = self.object.child(&tree.store, &Text::new(name), false)?;
+                    self.traversed
+                        .push((child.info.clone(), child.info.kind == Kind::Directory && child.is_tree_root()));
+                    self.ancestors.push(std::mem::replace(&mut self.object, child).info);
                     self.path.push(OsStr::from_bytes(name));
                 }
             }
@@ -67,43 +77,47 @@ impl Located {
     }
 
     /// Goes to the directory that holds this object.
-    fn leave(&mut self) -> sys::Result<()> {
-        if let Some(above) = self.above.pop() {
-            self.found = self.found.up(above)?;
+    fn ascend(&mut self) -> sys::Result<()> {
+        if let Some(ancestors) = self.ancestors.pop() {
+            self.object = self.object.up(ancestors)?;
             self.path.pop();
         }
         Ok(())
     }
 
     fn follow(&mut self, tree: &Tree) -> sys::Result<()> {
-        while self.found.seen.kind == Kind::Link {
+        while self.object.info.kind == Kind::Link {
             self.links += 1;
-            if self.links > MOST_LINKS {
+            if self.links > MAX_SYMLINKS {
                 return Err(Errno::LOOP);
             }
-            let target = file::read_link(&self.found.fd)?;
-            self.leave()?;
+            let target = file::read_link(&self.object.fd)?;
+            self.ascend()?;
             self.walk(tree, &target)?;
         }
         Ok(())
     }
 
     /// What a link finally points at, and what else a session must pass to get there from the
-    /// link's own directory. Nothing, if it leads nowhere or to what is closed to every session.
-    pub(super) fn target(&self, tree: &Tree) -> Option<(Found, Vec<Seen>)> {
-        let mut end = Located { passed: Vec::new(), links: 0, ..self.clone() };
+    /// link's own directory. `None` if it leads nowhere or to what is closed to every session.
+    pub(super) fn target(&self, tree: &Tree) -> Option<(OpenObject, Vec<ObjectInfo>)> {
+        let mut end = ResolvedPath { traversed: Vec::new(), links: 0, ..self.clone() };
         end.follow(tree).ok()?;
-        end.passed.retain(|(seen, _)| !self.above.iter().any(|own| own.file_id == seen.file_id));
+        end.traversed.retain(|(info, _)| !self.ancestors.iter().any(|own| own.file_id == info.file_id));
         let is_open =
-            |(seen, is_root): &(Seen, bool)| seen.label.is_some() && !is_root && !is_reserved(seen.name.bytes());
-        end.passed.iter().all(is_open).then(|| (end.found, end.passed.into_iter().map(|(seen, _)| seen).collect()))
+            |(info, is_root): &(ObjectInfo, bool)| info.label.is_some() && !is_root && !is_reserved(info.name.bytes());
+        end.traversed
+            .iter()
+            .all(is_open)
+            .then(|| (end.object, end.traversed.into_iter().map(|(info, _)| info).collect()))
     }
 
     /// The root of the nearest tree at or above it.
     pub fn tree_root(&self) -> Option<&Path> {
-        let is_root = |own: &Seen| self.passed.iter().any(|(seen, is_root)| *is_root && seen.file_id == own.file_id);
-        let upward = [&self.found.seen].into_iter().chain(self.above.iter().rev());
-        self.path.ancestors().zip(upward).find(|(_, seen)| is_root(seen)).map(|(path, _)| path)
+        let is_root =
+            |own: &ObjectInfo| self.traversed.iter().any(|(info, is_root)| *is_root && info.file_id == own.file_id);
+        let upward = [&self.object.info].into_iter().chain(self.ancestors.iter().rev());
+        self.path.ancestors().zip(upward).find(|(_, info)| is_root(info)).map(|(path, _)| path)
     }
 
     /// Whether it is a part of a tree's `.mls`, other than what lies in a home.

@@ -5,16 +5,16 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use super::found::Found;
-use super::locate::Located;
+use super::locate::ResolvedPath;
+use super::object::OpenObject;
 use super::survey::{Cursor, Survey};
 use crate::label::Label;
 use crate::policy::Sharing;
 use crate::provenance::{Assessment, Doubt, Evidence, Holding, Kind, Origin};
 use crate::sys;
 use crate::text::Text;
-use crate::tree::Tree;
 use crate::tree::xattrs::{Location, Xattrs};
+use crate::tree::{ObjectLabel, Tree};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Odi {
@@ -34,14 +34,14 @@ pub struct Odi {
 }
 
 /// What a file with an owner holds. One that cannot be read cannot be shown to be unchanged.
-pub(super) fn holding(assessment: &Assessment, found: &Found, origin: Origin) -> Result<Holding, Doubt> {
+pub(super) fn holding(assessment: &Assessment, found: &OpenObject, origin: Origin) -> Result<Holding, Doubt> {
     let (holding, recorded) = assessment.file(assessment.recorded(origin)?)?;
     if found.content() == Ok(recorded) { Ok(holding) } else { Err(Doubt::Changed) }
 }
 
 impl Odi {
-    pub fn of(tree: &Tree, assessment: &Assessment, located: &Located) -> Odi {
-        let odi = Odi::own(assessment, &located.found);
+    pub fn of(tree: &Tree, assessment: &Assessment, located: &ResolvedPath) -> Odi {
+        let odi = Odi::own(assessment, &located.object);
         match (odi.kind == Kind::Link).then(|| located.target(tree)).flatten() {
             Some((target, _)) => odi.pointing_at(Odi::own(assessment, &target)),
             None => odi,
@@ -57,8 +57,8 @@ impl Odi {
         sharing: Sharing,
     ) -> sys::Result<Odi> {
         let fd = Arc::new(rustix::io::fcntl_dupfd_cloexec(location.fd, 0)?);
-        let mut found = Found::bare(fd, false, None, Text::default())?;
-        (found.seen.xattrs, found.seen.label, found.seen.sharing) = (xattrs, Some(label), sharing);
+        let mut found = OpenObject::without_xattrs(fd, false, None, Text::default())?;
+        (found.info.xattrs, found.info.effective) = (xattrs, ObjectLabel { label: Some(label), sharing });
         Ok(Odi::own(assessment, &found))
     }
 
@@ -69,30 +69,30 @@ impl Odi {
 
     pub fn of_entry(cursor: &mut Cursor<'_>, assessment: &Assessment, survey: &Survey, index: usize) -> Result<Odi> {
         let tree = cursor.tree;
-        let odi: sys::Result<_> = match survey.entries[index].seen.kind {
-            Kind::Link => Located::at(tree, &survey.path(index)).map(|link| Odi::of(tree, assessment, &link)),
+        let odi: sys::Result<_> = match survey.entries[index].info.kind {
+            Kind::Link => ResolvedPath::at(tree, &survey.path(index)).map(|link| Odi::of(tree, assessment, &link)),
             _ => cursor.open(survey, index).map(|found| Odi::own(assessment, &found)),
         };
         odi.with_context(|| format!("cannot examine {}", survey.name(tree, index)))
     }
 
     /// All but what a link takes from its target.
-    fn own(assessment: &Assessment, found: &Found) -> Odi {
-        let seen = &found.seen;
+    fn own(assessment: &Assessment, found: &OpenObject) -> Odi {
+        let info = &found.info;
         let mut odi = Odi {
-            kind: seen.kind,
-            label: seen.label.clone(),
-            owner: seen.owner(),
-            isl: seen.label.clone().filter(|_| seen.kind == Kind::File),
+            kind: info.kind,
+            label: info.label.clone(),
+            owner: info.owner(),
+            isl: info.label.clone().filter(|_| info.kind == Kind::File),
             dr: None,
             evidence: None,
             private: false,
-            sealed: seen.xattrs.seal.is_some(),
-            sharing: (seen.kind == Kind::Directory).then_some(seen.sharing),
+            sealed: info.xattrs.seal.is_some(),
+            sharing: (info.kind == Kind::Directory).then_some(info.sharing),
             doubt: None,
         };
-        let Some(origin) = seen.xattrs.origin else { return odi };
-        if seen.kind != Kind::File {
+        let Some(origin) = info.xattrs.origin else { return odi };
+        if info.kind != Kind::File {
             let is_private = |object| !assessment.was_opened(object) && !assessment.was_raised(object);
             odi.private = assessment.recorded(origin).is_ok_and(is_private);
             return odi;

@@ -5,8 +5,8 @@ use std::os::fd::AsFd;
 use anyhow::{Context, Error};
 use rustix::fs::{AtFlags, Mode, RenameFlags};
 
-use super::found::Found;
-use super::survey::{Cursor, Home, Survey};
+use super::object::OpenObject;
+use super::survey::{Cursor, Survey, SurveyedHome};
 use crate::downgrade::{Outcome, Plan};
 use crate::label::Label;
 use crate::provenance::Kind;
@@ -47,7 +47,7 @@ pub(super) fn carry(
         let (home, (name, above)) = survey.home(index).zip(names.split_last()).ok_or(Errno::INVAL)?;
         let top = tree.home(home.uid, home.gid, label)?;
         let lock = tree.lock()?;
-        let mut directory = Found::top(&tree.store, top)?;
+        let mut directory = OpenObject::root(&tree.store, top)?;
         for name in above {
             directory = under_a_free_name(name, |name| enter(&lock, &directory, name, home, label))?;
         }
@@ -66,11 +66,17 @@ fn under_a_free_name<T>(name: &Text, mut work: impl FnMut(&Text) -> sys::Result<
 }
 
 /// A directory at `label`, made for the home's user if need be.
-fn enter(lock: &TreeLock<'_>, parent: &Found, name: &Text, home: &Home, label: &Label) -> sys::Result<Found> {
+fn enter(
+    lock: &TreeLock<'_>,
+    parent: &OpenObject,
+    name: &Text,
+    home: &SurveyedHome,
+    label: &Label,
+) -> sys::Result<OpenObject> {
     let made = with_dac_override(|| rustix::fs::mkdirat(&parent.fd, name.bytes(), Mode::RWXU));
     made.or_else(|error| if error == Errno::EXIST { Ok(()) } else { Err(error) })?;
     let found = parent.child(&lock.tree.store, name, made.is_ok())?;
-    if found.seen.kind != Kind::Directory || found.seen.label.as_ref() != Some(label) {
+    if found.info.kind != Kind::Directory || found.info.label.as_ref() != Some(label) {
         return Err(Errno::EXIST);
     }
     if made.is_ok() {
@@ -78,19 +84,19 @@ fn enter(lock: &TreeLock<'_>, parent: &Found, name: &Text, home: &Home, label: &
             std::os::unix::fs::fchown(found.reader()?, Some(home.uid), Some(home.gid))
                 .map_err(|error| sys::errno(&error))?;
         }
-        found.mark(lock, &Xattrs { label: Some(label.clone()), ..Xattrs::default() })?;
+        found.set_xattrs(lock, &Xattrs { label: Some(label.clone()), ..Xattrs::default() })?;
     }
     Ok(found)
 }
 
-fn rename(lock: &TreeLock<'_>, found: &Found, directory: &Found, name: &Text) -> sys::Result<()> {
+fn rename(lock: &TreeLock<'_>, found: &OpenObject, directory: &OpenObject, name: &Text) -> sys::Result<()> {
     if with_dac_override(|| Stat::entry(directory.fd.as_fd(), name.bytes())).is_ok() {
         return Err(Errno::EXIST);
     }
     let (from, old_name) = found.location().entry.ok_or(Errno::INVAL)?;
     lock.add_name(
         Location { entry: Some((directory.fd.as_fd(), name.bytes())), ..found.location() },
-        &found.seen.xattrs,
+        &found.info.xattrs,
     )?;
     with_dac_override(|| {
         rustix::fs::renameat_with(from, old_name, &directory.fd, name.bytes(), RenameFlags::NOREPLACE)
@@ -102,9 +108,9 @@ fn rename(lock: &TreeLock<'_>, found: &Found, directory: &Found, name: &Text) ->
 /// Removes the directories that were made to hold an entry, as far as they are empty now.
 pub(super) fn tidy(cursor: &mut Cursor<'_>, survey: &Survey, index: usize) {
     let is_made =
-        |&above: &usize| survey.entries[above].parent.is_some() && survey.entries[above].seen.owner().is_none();
+        |&above: &usize| survey.entries[above].parent.is_some() && survey.entries[above].info.owner().is_none();
     // The first failure is a directory with something in it.
-    let _ = survey.lineage(index).skip(1).take_while(is_made).try_for_each(|above| {
+    let _ = survey.ancestors(index).skip(1).take_while(is_made).try_for_each(|above| {
         let _lock = cursor.tree.lock()?;
         let found = cursor.open(survey, above)?;
         let (parent, name) = found.location().entry.ok_or(Errno::INVAL)?;

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use rustc_hash::FxHashSet;
 
 use super::inventory::Inventory;
-use super::locate::Located;
+use super::locate::ResolvedPath;
 use super::survey::{Cursor, Survey};
 use crate::label::Label;
 use crate::policy::Sharing;
@@ -37,28 +37,28 @@ impl Relabelling<'_> {
     /// Adds the objects to a survey, and says what it means to give them a label.
     pub fn named(
         &self,
-        objects: Vec<Located>,
+        objects: Vec<ResolvedPath>,
         to: &Label,
         sharing: Option<Sharing>,
         is_recursive: bool,
     ) -> Result<(Survey, Vec<Change>)> {
         let (mut survey, mut changes) = (Survey::default(), Vec::new());
         for object in objects {
-            let (name, seen) = (self.tree.name_of(&object.path), &object.found.seen);
+            let (name, info) = (self.tree.name_of(&object.path), &object.object.info);
             ensure!(!object.is_state(self.tree), "{name} is a part of a tree's own state, which takes no label");
             ensure!(
-                sharing.is_none() || is_recursive || seen.kind == Kind::Directory,
+                sharing.is_none() || is_recursive || info.kind == Kind::Directory,
                 "{name} is no directory, so it is neither shared nor strict"
             );
-            let rises = seen.label.as_ref().is_none_or(|old| old != to && to.dominates(old));
+            let rises = info.label.as_ref().is_none_or(|old| old != to && to.dominates(old));
             let first = survey.add(self.tree, object, if is_recursive || rises { usize::MAX } else { 0 });
             let mut follows = Vec::new();
             for (index, entry) in survey.entries.iter().enumerate().skip(first) {
                 let is_named = is_recursive || index == first;
-                let inherits = entry.seen.xattrs.label.is_none() && entry.parent.is_some_and(|up| follows[up - first]);
+                let inherits = entry.info.xattrs.label.is_none() && entry.parent.is_some_and(|up| follows[up - first]);
                 // Another tree is closed to this one's sessions, whatever its label.
                 follows.push(is_named && !(entry.is_opaque && index != first) || !is_named && inherits);
-                let sharing = sharing.filter(|_| is_named && entry.seen.kind == Kind::Directory);
+                let sharing = sharing.filter(|_| is_named && entry.info.kind == Kind::Directory);
                 changes.extend(follows[index - first].then(|| Change {
                     index,
                     to: to.clone(),
@@ -78,7 +78,7 @@ impl Relabelling<'_> {
         let made: FxHashSet<_> = made.map(|hop| hop.object).collect();
         let (mut cursor, mut changes) = (Cursor::new(self.tree), Vec::new());
         for (index, entry) in inventory.survey.entries.iter().enumerate() {
-            let Some(label) = entry.seen.label.as_ref().filter(|label| !label.dominates(to)) else { continue };
+            let Some(label) = entry.info.label.as_ref().filter(|label| !label.dominates(to)) else { continue };
             // A directory's content is its attributes.
             let mut is_empty = || {
                 let attributes =
@@ -86,7 +86,7 @@ impl Relabelling<'_> {
                 attributes == Ok(None)
             };
             if inventory.object_at(index).is_some_and(|object| made.contains(&object))
-                && !(entry.seen.kind == Kind::Directory && is_empty())
+                && !(entry.info.kind == Kind::Directory && is_empty())
             {
                 changes.push(Change { index, to: label.join(to), sharing: None, is_inherited: false });
             }
@@ -99,7 +99,7 @@ impl Relabelling<'_> {
         let failure = |index| format!("cannot label {}", survey.name(tree, index));
         let mut journal = tree.journal()?;
         for &Change { index, ref to, sharing, .. } in changes {
-            let (object, from) = (survey.object(tree, index), survey.entries[index].seen.label.clone());
+            let (object, from) = (survey.object(tree, index), survey.entries[index].info.label.clone());
             match &from {
                 _ if self.reason.is_some() => {}
                 Some(from) => ensure!(
@@ -138,20 +138,25 @@ impl Change {
         let (store, label) = (&cursor.tree.store, Some(self.to.clone()));
         let lock = cursor.tree.lock()?;
         let mut found = cursor.open(survey, self.index)?;
-        if found.seen.label.is_none() {
+        if found.info.label.is_none() {
             lock.repair_xattrs(found.location(), &Xattrs { label: label.clone(), ..Xattrs::default() })?;
             found = found.with_xattrs(store);
         }
-        let old = &found.seen.xattrs;
-        found.mark(&lock, &Xattrs { label, sharing: self.sharing.or(old.sharing), ..old.clone() })
+        let old = &found.info.xattrs;
+        found.set_xattrs(&lock, &Xattrs { label, sharing: self.sharing.or(old.sharing), ..old.clone() })
     }
 }
 
 /// Removes the seals of these objects, which must all have one.
-pub fn release((tree, _): (&Tree, &OfficerLock), objects: Vec<Located>, officer: &Text, reason: &Text) -> Result<()> {
+pub fn release(
+    (tree, _): (&Tree, &OfficerLock),
+    objects: Vec<ResolvedPath>,
+    officer: &Text,
+    reason: &Text,
+) -> Result<()> {
     let (mut survey, mut journal) = (Survey::default(), tree.journal()?);
     for object in objects {
-        let seal = object.found.seen.xattrs.seal.clone();
+        let seal = object.object.info.xattrs.seal.clone();
         let index = survey.add(tree, object, 0);
         let object = survey.object(tree, index);
         let seal = seal.with_context(|| format!("{} is not sealed: `mls sealed` lists what is", object.path))?;
@@ -162,7 +167,7 @@ pub fn release((tree, _): (&Tree, &OfficerLock), objects: Vec<Located>, officer:
         let unseal = || {
             let lock = tree.lock()?;
             let found = Cursor::new(tree).open(&survey, index)?;
-            found.mark(&lock, &Xattrs { seal: None, ..found.seen.xattrs.clone() })
+            found.set_xattrs(&lock, &Xattrs { seal: None, ..found.info.xattrs.clone() })
         };
         unseal().with_context(|| format!("cannot release {}", survey.name(tree, index)))?;
     }

@@ -1,20 +1,21 @@
-//! Every object under some directories, as a list, and a cursor that opens them again.
+//! A survey is a list of every object under some directories, with its xattrs. It holds no fd for
+//! them, since a tree can have millions. A cursor reopens an entry and checks that it is the same inode.
 
 use std::collections::VecDeque;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
-use super::found::{Found, Seen};
-use super::locate::Located;
+use super::locate::ResolvedPath;
+use super::object::{ObjectInfo, OpenObject};
 use crate::label::Label;
 use crate::provenance::{Kind, Object};
 use crate::sys::{self, Errno};
 use crate::text::Text;
 use crate::tree::{STATE, Tree};
 
-pub struct Entry {
-    pub seen: Seen,
+pub struct SurveyEntry {
+    pub info: ObjectInfo,
     pub parent: Option<usize>,
     /// Whether it is a directory with more in it than the survey has: another tree, or unreadable.
     pub is_opaque: bool,
@@ -25,7 +26,7 @@ pub struct Entry {
 
 /// A user's home at a label.
 #[derive(Clone)]
-pub(super) struct Home {
+pub(super) struct SurveyedHome {
     pub uid: u32,
     pub gid: u32,
     pub label: Label,
@@ -33,25 +34,25 @@ pub(super) struct Home {
     pub name: Text,
 }
 
-struct Root {
-    found: Found,
+struct SurveyRoot {
+    object: OpenObject,
     path: PathBuf,
-    home: Option<Home>,
+    home: Option<SurveyedHome>,
 }
 
 /// Each directory comes before its entries, which are together and in order.
 #[derive(Default)]
 pub struct Survey {
-    pub entries: Vec<Entry>,
-    roots: Vec<Root>,
+    pub entries: Vec<SurveyEntry>,
+    roots: Vec<SurveyRoot>,
 }
 
 impl Survey {
     /// The tree and its per-label homes.
     pub fn whole(tree: &Tree) -> Result<Survey> {
         let mut survey = Survey::default();
-        survey.add(tree, Located::typed(tree, &tree.path)?, usize::MAX);
-        let homes = match Located::at(tree, &tree.path.join(STATE).join("home")) {
+        survey.add(tree, ResolvedPath::of_argument(tree, &tree.path)?, usize::MAX);
+        let homes = match ResolvedPath::at(tree, &tree.path.join(STATE).join("home")) {
             Err(Errno::NOENT) => return Ok(survey),
             homes => homes.context("cannot open .mls/home")?,
         };
@@ -59,30 +60,30 @@ impl Survey {
         Ok(survey)
     }
 
-    fn add_homes(&mut self, tree: &Tree, homes: &Located) -> sys::Result<()> {
-        for (user, _) in homes.found.names()? {
+    fn add_homes(&mut self, tree: &Tree, homes: &ResolvedPath) -> sys::Result<()> {
+        for (user, _) in homes.object.names()? {
             let Ok(uid) = user.to_string().parse() else { continue };
-            let directory = homes.found.child(&tree.store, &user, true)?;
+            let directory = homes.object.child(&tree.store, &user, true)?;
             for (name, _) in directory.names()? {
-                let found = directory.child(&tree.store, &name, true)?;
-                let Some(label) = found.seen.xattrs.label.clone() else { continue };
+                let object = directory.child(&tree.store, &name, true)?;
+                let Some(label) = object.info.xattrs.label.clone() else { continue };
                 let path = homes.path.join(user.as_path()).join(name.as_path());
-                let home = Some(Home { uid, gid: found.stat.gid(), label, name });
-                self.add_root(tree, Root { found, path, home }, usize::MAX);
+                let home = Some(SurveyedHome { uid, gid: object.stat.gid(), label, name });
+                self.add_root(tree, SurveyRoot { object, path, home }, usize::MAX);
             }
         }
         Ok(())
     }
 
     /// Adds an object and what lies under it, down to `depth` directories. Returns its index.
-    pub fn add(&mut self, tree: &Tree, top: Located, depth: usize) -> usize {
-        self.add_root(tree, Root { found: top.found, path: top.path, home: None }, depth)
+    pub fn add(&mut self, tree: &Tree, top: ResolvedPath, depth: usize) -> usize {
+        self.add_root(tree, SurveyRoot { object: top.object, path: top.path, home: None }, depth)
     }
 
-    fn add_root(&mut self, tree: &Tree, top: Root, depth: usize) -> usize {
+    fn add_root(&mut self, tree: &Tree, top: SurveyRoot, depth: usize) -> usize {
         let (first, root, is_home) = (self.entries.len(), self.roots.len() as u32, top.home.is_some());
-        self.entries.push(Entry {
-            seen: top.found.seen.clone(),
+        self.entries.push(SurveyEntry {
+            info: top.object.info.clone(),
             parent: None,
             is_opaque: false,
             is_dotfile: false,
@@ -91,30 +92,30 @@ impl Survey {
         self.roots.push(top);
         let (mut cursor, mut waiting) = (Cursor::new(tree), vec![(first, depth)]);
         while let Some((index, depth)) = waiting.pop() {
-            if self.entries[index].seen.kind != Kind::Directory || depth == 0 {
+            if self.entries[index].info.kind != Kind::Directory || depth == 0 {
                 continue;
             }
             let start = self.entries.len();
             self.entries[index].is_opaque = self.list(&mut cursor, index, is_home).is_err();
-            let is_directory = |&child: &usize| self.entries[child].seen.kind == Kind::Directory;
+            let is_directory = |&child: &usize| self.entries[child].info.kind == Kind::Directory;
             waiting.extend((start..self.entries.len()).rev().filter(is_directory).map(|child| (child, depth - 1)));
         }
         first
     }
 
     fn list(&mut self, cursor: &mut Cursor<'_>, index: usize, is_home: bool) -> sys::Result<()> {
-        let (tree, Entry { root, is_dotfile, parent, .. }) = (cursor.tree, &self.entries[index]);
+        let (tree, SurveyEntry { root, is_dotfile, parent, .. }) = (cursor.tree, &self.entries[index]);
         let (root, is_dotfile, is_top) = (*root, *is_dotfile, parent.is_none());
         let directory = cursor.directory(self, index)?;
-        if !is_top && directory.is_a_root() && self.path(index) != tree.path {
+        if !is_top && directory.is_tree_root() && self.path(index) != tree.path {
             return Err(Errno::XDEV);
         }
         let mut listed = Ok(());
         for (name, is_plain) in directory.names()? {
             match directory.child(&tree.store, &name, is_plain) {
-                Ok(Found { seen, .. }) => {
+                Ok(OpenObject { info, .. }) => {
                     let is_dotfile = is_dotfile || is_home && name.bytes().starts_with(b".");
-                    self.entries.push(Entry { seen, parent: Some(index), is_opaque: false, is_dotfile, root });
+                    self.entries.push(SurveyEntry { info, parent: Some(index), is_opaque: false, is_dotfile, root });
                 }
                 Err(Errno::NOENT) => {}
                 Err(error) => listed = Err(error),
@@ -124,13 +125,13 @@ impl Survey {
     }
 
     /// An entry and the directories above it, up to the one that was added.
-    pub(super) fn lineage(&self, index: usize) -> impl Iterator<Item = usize> {
+    pub(super) fn ancestors(&self, index: usize) -> impl Iterator<Item = usize> {
         std::iter::successors(Some(index), |&index| self.entries[index].parent)
     }
 
     /// The names that lead to an entry from the one that was added.
     pub(super) fn names(&self, index: usize) -> Vec<&Text> {
-        let mut names: Vec<_> = self.lineage(index).map(|index| &self.entries[index].seen.name).collect();
+        let mut names: Vec<_> = self.ancestors(index).map(|index| &self.entries[index].info.name).collect();
         names.pop();
         names.reverse();
         names
@@ -148,14 +149,14 @@ impl Survey {
     }
 
     pub(super) fn object(&self, tree: &Tree, index: usize) -> Object {
-        Object { path: self.name(tree, index), key: self.entries[index].seen.key }
+        Object { path: self.name(tree, index), key: self.entries[index].info.key }
     }
 
-    pub(super) fn home(&self, index: usize) -> Option<&Home> {
+    pub(super) fn home(&self, index: usize) -> Option<&SurveyedHome> {
         self.root_of(index).home.as_ref()
     }
 
-    fn root_of(&self, index: usize) -> &Root {
+    fn root_of(&self, index: usize) -> &SurveyRoot {
         &self.roots[self.entries[index].root as usize]
     }
 }
@@ -163,7 +164,7 @@ impl Survey {
 /// Opens entries of a survey. It keeps the last few directories open, however deep they lie.
 pub struct Cursor<'t> {
     pub(super) tree: &'t Tree,
-    chain: VecDeque<(usize, Found)>,
+    chain: VecDeque<(usize, OpenObject)>,
 }
 
 impl<'t> Cursor<'t> {
@@ -173,23 +174,23 @@ impl<'t> Cursor<'t> {
         Cursor { tree, chain: VecDeque::new() }
     }
 
-    /// The object that was surveyed, with the marks that it has now, or `ESTALE` if another has its name.
-    pub(super) fn open(&mut self, survey: &Survey, index: usize) -> sys::Result<Found> {
+    /// The object that was surveyed, with the xattrs that it has now, or `ESTALE` if another inode has its name.
+    pub(super) fn open(&mut self, survey: &Survey, index: usize) -> sys::Result<OpenObject> {
         let (tree, entry) = (self.tree, &survey.entries[index]);
         let Some(parent) = entry.parent else {
-            return Ok(survey.root_of(index).found.clone().with_xattrs(&tree.store));
+            return Ok(survey.root_of(index).object.clone().with_xattrs(&tree.store));
         };
-        Cursor::again(tree, self.directory(survey, parent)?, &entry.seen)
+        Cursor::reopen(tree, self.directory(survey, parent)?, &entry.info)
     }
 
-    fn again(tree: &Tree, directory: &Found, seen: &Seen) -> sys::Result<Found> {
-        let found = directory.child(&tree.store, &seen.name, matches!(seen.kind, Kind::File | Kind::Directory))?;
-        if found.seen.file_id == seen.file_id { Ok(found) } else { Err(Errno::STALE) }
+    fn reopen(tree: &Tree, directory: &OpenObject, info: &ObjectInfo) -> sys::Result<OpenObject> {
+        let object = directory.child(&tree.store, &info.name, matches!(info.kind, Kind::File | Kind::Directory))?;
+        if object.info.file_id == info.file_id { Ok(object) } else { Err(Errno::STALE) }
     }
 
-    fn directory(&mut self, survey: &Survey, index: usize) -> sys::Result<&Found> {
+    fn directory(&mut self, survey: &Survey, index: usize) -> sys::Result<&OpenObject> {
         let mut missing = Vec::new();
-        for above in survey.lineage(index) {
+        for above in survey.ancestors(index) {
             // A directory comes before its entries, so the chain's indices rise.
             while self.chain.back().is_some_and(|&(open, _)| open > above) {
                 self.chain.pop_back();
@@ -200,18 +201,18 @@ impl<'t> Cursor<'t> {
             missing.push(above);
         }
         for index in missing.into_iter().rev() {
-            let found = match self.chain.back().filter(|_| survey.entries[index].parent.is_some()) {
-                Some((_, directory)) => Cursor::again(self.tree, directory, &survey.entries[index].seen)?,
+            let object = match self.chain.back().filter(|_| survey.entries[index].parent.is_some()) {
+                Some((_, directory)) => Cursor::reopen(self.tree, directory, &survey.entries[index].info)?,
                 None => {
                     self.chain.clear();
-                    survey.root_of(index).found.clone()
+                    survey.root_of(index).object.clone()
                 }
             };
-            self.chain.push_back((index, found));
+            self.chain.push_back((index, object));
             if self.chain.len() > Cursor::KEPT {
                 self.chain.pop_front();
             }
         }
-        self.chain.back().map(|(_, found)| found).ok_or(Errno::STALE)
+        self.chain.back().map(|(_, object)| object).ok_or(Errno::STALE)
     }
 }

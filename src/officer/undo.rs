@@ -39,7 +39,7 @@ pub fn undo<'a>(
     let (mut cursor, mut entries, mut faults) = (Cursor::new(tree), Vec::new(), Vec::new());
     let mut is_back = vec![false; survey.entries.len()];
     for (index, entry) in survey.entries.iter().enumerate() {
-        let Some(names) = steps.get_mut(&entry.seen.key) else { continue };
+        let Some(names) = steps.get_mut(&entry.info.key) else { continue };
         let Some(step) = (if names.len() > 1 { names.pop() } else { names.first().copied() }) else { continue };
         match raise(&mut cursor, inventory, index, step)
             .with_context(|| format!("cannot restore {}", survey.name(tree, index)))
@@ -77,12 +77,12 @@ fn raise(cursor: &mut Cursor<'_>, inventory: &Inventory, index: usize, step: &St
     let tree = cursor.tree;
     let lock = tree.lock()?;
     let found = cursor.open(&inventory.survey, index)?;
-    let old = &found.seen.xattrs;
+    let old = &found.info.xattrs;
     if old.label.as_ref().is_none_or(|label| *label != step.to && *label != step.from) {
         return Ok(false);
     }
     // A seal that the label covers again keeps nobody out. One from an earlier run still does.
     let seal = old.seal.clone().filter(|seal| !step.from.dominates(&seal.isl));
     let new = Xattrs { label: Some(step.from.clone()), seal, sharing: step.sharing, ..old.clone() };
-    found.mark(&lock, &new).map(|()| true)
+    found.set_xattrs(&lock, &new).map(|()| true)
 }

@@ -6,8 +6,8 @@ use std::io::ErrorKind;
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::running::{Registration, Running};
-use super::{STATE, Tree, read_own, replace_own};
+use super::running::{Registration, RunningSession};
+use super::{STATE, Tree, read_state_file, replace_state_file};
 use crate::label::Label;
 use crate::provenance::Event;
 use crate::text::Text;
@@ -24,28 +24,28 @@ pub struct Clearance {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Stored {
+struct ClearanceFile {
     version: u32,
     #[serde(default)]
     users: BTreeMap<u32, Clearance>,
 }
 
-/// What setting a clearance found.
-pub struct Changed {
+/// The result of [`Tree::set_clearance`].
+pub struct ClearanceChange {
     pub from: Option<Label>,
     /// The user's sessions that the new clearance does not dominate. No further one can start.
-    pub above: Vec<Running>,
+    pub above: Vec<RunningSession>,
 }
 
 impl Tree {
     /// By user id.
     pub fn clearances(&self) -> Result<BTreeMap<u32, Clearance>> {
         let shown = || Text::of(self.path.join(STATE).join(FILE));
-        let bytes = match read_own(&self.state, FILE, LARGEST_FILE) {
+        let bytes = match read_state_file(&self.state, FILE, LARGEST_FILE) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(BTreeMap::new()),
             bytes => bytes.with_context(|| format!("cannot read {}", shown()))?,
         };
-        let Stored { version, users } = serde_json::from_slice(&bytes).with_context(|| {
+        let ClearanceFile { version, users } = serde_json::from_slice(&bytes).with_context(|| {
             format!("{} is damaged: restore it, or remove it and set the clearances again", shown())
         })?;
         ensure!(version == VERSION, "{} has version {version}, and this release reads {VERSION}: upgrade", shown());
@@ -53,7 +53,7 @@ impl Tree {
     }
 
     /// Sets or removes a clearance, once the journal has the change.
-    pub fn set_clearance(&self, officer: Text, uid: u32, user: Text, to: Option<Label>) -> Result<Changed> {
+    pub fn set_clearance(&self, officer: Text, uid: u32, user: Text, to: Option<Label>) -> Result<ClearanceChange> {
         let _locked = self.lock().context("cannot lock the tree")?;
         let mut users = self.clearances()?;
         let from = users.remove(&uid).map(|clearance| clearance.label);
@@ -61,11 +61,11 @@ impl Tree {
         let mut journal = self.journal()?;
         journal.record(Event::Clearance { officer, uid, user, from: from.clone(), to: to.clone() });
         journal.commit()?;
-        replace_own(&self.state, FILE, &serde_json::to_vec_pretty(&Stored { version: VERSION, users })?)
+        replace_state_file(&self.state, FILE, &serde_json::to_vec_pretty(&ClearanceFile { version: VERSION, users })?)
             .and_then(|()| Ok(rustix::fs::fsync(&self.state)?))
             .context("cannot write the clearances")?;
         let is_above = |label: &Label| !to.as_ref().is_some_and(|to| to.dominates(label));
-        Ok(Changed { from, above: self.running(|user, label| user == uid && is_above(label))? })
+        Ok(ClearanceChange { from, above: self.running(|user, label| user == uid && is_above(label))? })
     }
 
     /// Lets this process be a user's session at `label`, if their clearance dominates it. The lock

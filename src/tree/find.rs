@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
 
 use super::xattrs::XattrStore;
-use super::{DIRECTORY, FORMAT, POLICY, STATE, Tree, own_directory, own_file, read_own, site};
+use super::{DIRECTORY, FORMAT, POLICY, STATE, Tree, open_state_directory, open_state_file, read_state_file, site};
 use crate::policy::{LARGEST_FILE, Policy};
 use crate::sys::stat::Stat;
 use crate::sys::{Errno, xattr};
@@ -55,8 +55,9 @@ impl Tree {
         nearest_root(&start)?.map(Tree::open).transpose()
     }
 
-    /// The site tree whose root is `path`, for root acting on a user's word. Any other path gets the
-    /// same answer and is left untouched, so the user learns nothing about what they cannot see.
+    /// The site tree whose root is `path`, where the path comes from a user through sudo. Every other
+    /// path gives one and the same error and is not modified, so that the user cannot use root's
+    /// access to probe directories that are closed to them.
     pub fn find_site(path: &Path) -> Result<Tree> {
         let real = std::path::absolute(path).ok().filter(|path| {
             !path.components().any(|part| part == Component::ParentDir)
@@ -90,7 +91,7 @@ impl Tree {
         let store = match site_group {
             Some(group) => site::check(path, root.as_fd(), state.as_fd(), group).map(|()| XattrStore::site())?,
             None => XattrStore::personal(
-                own_directory(&state, "marks").with_context(|| format!("cannot open {}", shown("marks")))?,
+                open_state_directory(&state, "marks").with_context(|| format!("cannot open {}", shown("marks")))?,
             ),
         };
         ensure!(
@@ -99,21 +100,22 @@ impl Tree {
              `cp -a`, `rsync -aX` or `tar --xattrs`, or run `mls init` there to take all that is unlabelled as 0",
             Text::of(path)
         );
-        let policy = read_own(&state, POLICY, LARGEST_FILE).map_err(|error| {
+        let policy = read_state_file(&state, POLICY, LARGEST_FILE).map_err(|error| {
             anyhow!(
                 "cannot read {}: {error}: restore it as a plain file, or remove it and run `mls init`",
                 shown(POLICY)
             )
         })?;
         let policy = Policy::parse(&policy).with_context(|| shown(POLICY))?;
-        let lock = own_file(&state, "lock", OFlags::RDWR | OFlags::CREATE);
+        let lock = open_state_file(&state, "lock", OFlags::RDWR | OFlags::CREATE);
         let lock = Mutex::new(lock.with_context(|| format!("cannot open {}", shown("lock")))?);
         tracing::debug!(path = %Text::of(path), ?site_group, "opened the tree");
         Ok(Tree { path: path.to_owned(), root, policy, store, site_group, state, lock })
     }
 }
 
-/// A tree's root, and its `.mls`: a real directory, and the caller's own unless that is root.
+/// Opens a tree's root and its `.mls`. That must be a directory and no symbolic link, and the caller
+/// must own it or be root: otherwise another user could plant a tree, with their policy, in `/tmp`.
 pub(super) fn open_state(path: &Path) -> Result<(OwnedFd, OwnedFd)> {
     let shown = || Text::of(path.join(STATE));
     let root = rustix::fs::open(path, DIRECTORY, Mode::empty()).map_err(|error| cannot_search(path, error.into()))?;
@@ -137,10 +139,11 @@ pub(super) fn open_state(path: &Path) -> Result<(OwnedFd, OwnedFd)> {
     }
 }
 
-/// The file only states the kind. It is compared so that a site tree is never taken for a personal one.
+/// Checks `.mls/format`. `is_site` comes from a `trusted.*` xattr, which a restore can drop. The file
+/// states the kind too, so that such a site tree is not opened as a personal one without its labels.
 pub(super) fn check_format(path: &Path, state: &OwnedFd, is_site: bool) -> Result<()> {
     let shown = || Text::of(path.join(STATE).join(FORMAT));
-    let line = read_own(state, FORMAT, 64).map_err(|error| {
+    let line = read_state_file(state, FORMAT, 64).map_err(|error| {
         anyhow!("cannot read {}: {error}: restore {STATE} from a backup, or if it is empty run `mls init`", shown())
     })?;
     let line = String::from_utf8_lossy(&line);

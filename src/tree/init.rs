@@ -1,7 +1,9 @@
-//! Making a tree. Its `.mls` is built under another name and appears whole, so that any number of
-//! first sessions can try at once.
+//! Making a tree. Its `.mls` is built under a staging name and then renamed, so that concurrent
+//! first sessions see all of it or none.
 
+use std::ffi::OsStr;
 use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -9,7 +11,10 @@ use rustix::fs::{Mode, OFlags};
 
 use super::find::{check_format, format_line, nearest_root, open_state};
 use super::xattrs::{Location, XattrStore, Xattrs};
-use super::{DIRECTORY, FORMAT, JOURNAL, POLICY, STAGING, STATE, Tree, own_directory, own_file, replace_own, site};
+use super::{
+    DIRECTORY, FORMAT, JOURNAL, ObjectLabel, POLICY, STAGING, STATE, Tree, open_state_directory, open_state_file,
+    replace_state_file, site,
+};
 use crate::label::Label;
 use crate::policy::{DEFAULT_TEXT, Sharing};
 use crate::sys::stat::Stat;
@@ -32,7 +37,7 @@ impl Tree {
 fn make(path: &Path, is_site: bool) -> Result<Tree> {
     let failed = |path: &Path| format!("cannot make {} a tree", Text::of(path));
     let path = std::fs::create_dir_all(path).and_then(|()| path.canonicalize()).with_context(|| failed(path))?;
-    // An empty `.mls` holds nothing to keep. Any other is left as it is.
+    // `rmdir` succeeds only on an empty `.mls`, which holds nothing to keep. Any other is checked below.
     let _ = std::fs::remove_dir(path.join(STATE));
     if nearest_root(&path)? != Some(path.as_path()) {
         create(&path, is_site).with_context(|| failed(&path))?;
@@ -50,14 +55,14 @@ fn create(path: &Path, is_site: bool) -> Result<()> {
     let root = rustix::fs::open(path, DIRECTORY, Mode::empty())?;
     let group = is_site.then(|| site::prepare(path)).transpose()?;
     let name = format!("{STAGING}{:x}", sys::random());
-    let state =
-        own_directory(&root, &name).map_err(|error| anyhow!("{error}: choose a directory that you can write"))?;
+    let state = open_state_directory(&root, &name)
+        .map_err(|error| anyhow!("{error}: choose a directory that you can write"))?;
     let made = (|| {
         rustix::fs::fchmod(&state, Mode::RWXU)?;
         complete(path, &root, &state, is_site)?;
-        replace_own(&state, FORMAT, format_line(is_site).as_bytes())?;
+        replace_state_file(&state, FORMAT, format_line(is_site).as_bytes())?;
         if let Some(group) = group {
-            site::close(root.as_fd(), state.as_fd(), group)?;
+            site::restrict_to_group(root.as_fd(), state.as_fd(), group)?;
         }
         match rustix::fs::renameat(&root, &name, &root, STATE) {
             // Another process was quicker, and its tree is as good as ours.
@@ -72,7 +77,7 @@ fn create(path: &Path, is_site: bool) -> Result<()> {
 
 /// Adds what is missing. The files are made now so that they are the owner's, even if root is the first to use them.
 fn complete(path: &Path, root: &OwnedFd, state: &OwnedFd, is_site: bool) -> Result<()> {
-    let store = if is_site { XattrStore::site() } else { XattrStore::personal(own_directory(state, "marks")?) };
+    let store = if is_site { XattrStore::site() } else { XattrStore::personal(open_state_directory(state, "marks")?) };
     label_root(path, root, &store).map_err(|error| {
         anyhow!(match error {
             Errno::NOTSUP =>
@@ -83,14 +88,16 @@ fn complete(path: &Path, root: &OwnedFd, state: &OwnedFd, is_site: bool) -> Resu
             _ => format!("cannot label it: {error}"),
         })
     })?;
-    if Stat::entry(state.as_fd(), POLICY.as_bytes()).is_err() {
-        replace_own(state, POLICY, DEFAULT_TEXT.as_bytes())?;
+    match Stat::entry(state.as_fd(), POLICY.as_bytes()) {
+        Err(Errno::NOENT) => replace_state_file(state, POLICY, DEFAULT_TEXT.as_bytes())?,
+        // After any other error the owner's policy may be there, and must not be replaced.
+        policy => drop(policy.context("cannot look for its policy")?),
     }
     for name in ["home", "run"] {
-        own_directory(state, name)?;
+        open_state_directory(state, name)?;
     }
     for name in ["lock", JOURNAL] {
-        own_file(state, name, OFlags::RDWR | OFlags::CREATE)?;
+        open_state_file(state, name, OFlags::RDWR | OFlags::CREATE)?;
     }
     Ok(())
 }
@@ -98,15 +105,18 @@ fn complete(path: &Path, root: &OwnedFd, state: &OwnedFd, is_site: bool) -> Resu
 /// The root is at 0, unless it has a label or lies under one: making a tree lowers nothing.
 fn label_root(path: &Path, root: &OwnedFd, store: &XattrStore) -> sys::Result<()> {
     let xattrs_of = |fd: &OwnedFd| store.read(Location { fd: fd.as_fd(), stat: &Stat::of(fd)?, entry: None });
-    let mut label = None;
+    let mut ancestors = Vec::new();
     for directory in path.ancestors() {
-        label = xattrs_of(&rustix::fs::open(directory, DIRECTORY | OFlags::PATH, Mode::empty())?)?.label;
-        if label.is_some() {
+        let xattrs = xattrs_of(&rustix::fs::open(directory, DIRECTORY | OFlags::PATH, Mode::empty())?)?;
+        let is_labelled = xattrs.label.is_some();
+        ancestors.push((directory.file_name().map(OsStr::as_bytes), xattrs));
+        if is_labelled {
             break;
         }
     }
+    let lowest = ObjectLabel { label: Some(Label::default()), sharing: Sharing::Shared };
+    let label = ancestors.iter().rfold(lowest, |parent, (name, xattrs)| parent.of_entry(*name, xattrs)).label;
     let old = xattrs_of(root)?;
-    let label = label.or(Some(Label::default()));
     let new = Xattrs { label, sharing: old.sharing.or(Some(Sharing::Shared)), ..old.clone() };
     store.write(Location { fd: root.as_fd(), stat: &Stat::of(root)?, entry: None }, &old, &new)
 }

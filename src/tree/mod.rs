@@ -1,9 +1,10 @@
-//! Trees on disk: finding and making them, the marks on their objects, and the state in `.mls/`.
+//! Trees on disk: finding and making them, the xattrs of their objects, and the state in `.mls/`.
 
 pub mod clearance;
 pub mod content;
 mod find;
 mod init;
+mod object_label;
 pub mod running;
 mod sidecar;
 mod site;
@@ -22,15 +23,17 @@ use crate::journal::Journal;
 use crate::label::Label;
 use crate::policy::{Policy, Sharing};
 use crate::provenance::Id;
-use crate::sys::privilege::privileged;
+use crate::sys::privilege::{privileged, with_dac_override};
 use crate::sys::stat::Stat;
 use crate::sys::{self, Errno};
 use crate::text::Text;
+pub use object_label::ObjectLabel;
 use xattrs::{Location, XattrStore, Xattrs};
 
 /// The directory that makes its parent a tree.
 pub const STATE: &str = ".mls";
-/// An object has a name that starts so until it has its label. No session sees such a name.
+/// The prefix of a new object's temporary name. No session can look such a name up, so the object
+/// is out of reach until it has been labelled and renamed.
 pub const STAGING: &str = ".mls-new-";
 /// Where a session has its per-label home.
 pub const HOME_IN_SESSION: &str = "/dev/mls/home";
@@ -44,7 +47,17 @@ const FORMAT: &str = "format";
 /// Exists once anything in the tree has been sealed.
 const HAS_SEALS: &str = "has-seals";
 
-/// Whether a name is kept for us. Letter case is ignored, as some file systems ignore it.
+/// The kernel's limit on the symbolic links in one lookup (`MAXSYMLINKS`).
+pub const MAX_SYMLINKS: usize = 40;
+
+/// Whether a directory has a `.mls`. An error counts as yes, since another tree is closed to sessions
+/// and left alone by the officer. `EACCES` does not: nothing can be reached through a directory that
+/// cannot be searched even with `CAP_DAC_OVERRIDE`.
+pub fn is_tree_root(directory: impl AsFd) -> bool {
+    !matches!(with_dac_override(|| Stat::entry(directory.as_fd(), STATE.as_bytes())), Err(Errno::NOENT | Errno::ACCESS))
+}
+
+/// Whether a name is `.mls` or a staging name. Letter case is ignored, as some file systems ignore it.
 pub fn is_reserved(name: &[u8]) -> bool {
     name.eq_ignore_ascii_case(STATE.as_bytes())
         || name.get(..STAGING.len()).is_some_and(|start| start.eq_ignore_ascii_case(STAGING.as_bytes()))
@@ -79,8 +92,8 @@ impl Drop for TreeLock<'_> {
 
 const DIRECTORY: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 
-/// Opens a directory of our own under `parent`, and makes it first if need be.
-fn own_directory(parent: impl AsFd, name: &str) -> sys::Result<OwnedFd> {
+/// Opens `.mls` or a directory in it, and creates it if it is missing. No symbolic link is followed.
+fn open_state_directory(parent: impl AsFd, name: &str) -> sys::Result<OwnedFd> {
     match rustix::fs::openat(&parent, name, DIRECTORY, Mode::empty()) {
         Err(Errno::NOENT) => match rustix::fs::mkdirat(&parent, name, Mode::RWXU) {
             Ok(()) | Err(Errno::EXIST) => rustix::fs::openat(&parent, name, DIRECTORY, Mode::empty()),
@@ -90,28 +103,28 @@ fn own_directory(parent: impl AsFd, name: &str) -> sys::Result<OwnedFd> {
     }
 }
 
-/// Opens a file of our own under `parent`, never through a link.
-fn own_file(parent: impl AsFd, name: &str, flags: OFlags) -> sys::Result<File> {
+/// Opens a file in `.mls`, with mode 0600 if it is created. No symbolic link is followed.
+fn open_state_file(parent: impl AsFd, name: &str, flags: OFlags) -> sys::Result<File> {
     rustix::fs::openat(parent, name, flags | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::RUSR | Mode::WUSR)
         .map(File::from)
 }
 
-/// Reads a file of our own, up to `limit` bytes and one more.
-fn read_own(parent: impl AsFd, name: &str, limit: usize) -> io::Result<Vec<u8>> {
-    // A FIFO in the file's place must not hold us up.
-    let file = own_file(parent, name, OFlags::RDONLY | OFlags::NONBLOCK)?;
+/// Reads a file in `.mls`: at most `limit` + 1 bytes, so that the caller can tell that it is too long.
+fn read_state_file(parent: impl AsFd, name: &str, limit: usize) -> io::Result<Vec<u8>> {
+    // Without `O_NONBLOCK`, a FIFO under that name would block the open for ever.
+    let file = open_state_file(parent, name, OFlags::RDONLY | OFlags::NONBLOCK)?;
     let mut bytes = Vec::with_capacity(4096);
     file.take(limit as u64 + 1).read_to_end(&mut bytes)?;
     Ok(bytes)
 }
 
-/// Replaces a file of our own in one step, with its new content on the disk first.
-fn replace_own(parent: impl AsFd, name: &str, bytes: &[u8]) -> io::Result<()> {
+/// Replaces a file in `.mls` atomically: write, `fdatasync`, `rename`.
+fn replace_state_file(parent: impl AsFd, name: &str, bytes: &[u8]) -> io::Result<()> {
     let next = format!("{name}.{:x}", sys::random());
-    let mut file = own_file(&parent, &next, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
+    let mut file = open_state_file(&parent, &next, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
     let written = file.write_all(bytes).and_then(|()| file.sync_data());
     written.and_then(|()| Ok(rustix::fs::renameat(&parent, &next, &parent, name)?)).inspect_err(|_| {
-        // What is left behind does no harm.
+        // Nothing reads a temporary file that is left behind.
         let _ = rustix::fs::unlinkat(&parent, &next, AtFlags::empty());
     })
 }
@@ -119,7 +132,7 @@ fn replace_own(parent: impl AsFd, name: &str, bytes: &[u8]) -> io::Result<()> {
 /// Writes and syncs a temporary file in `directory`. `statfs` would miss quotas and read-only mounts.
 pub fn check_free_space(directory: impl AsFd) -> io::Result<()> {
     let name = format!("{STAGING}{:x}", sys::random());
-    let mut file = own_file(&directory, &name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
+    let mut file = open_state_file(&directory, &name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
     rustix::fs::unlinkat(&directory, &name, AtFlags::empty())?;
     // Random bytes, which a file system cannot compress away.
     let bytes: Vec<u8> = std::iter::repeat_with(|| fastrand::u8(..)).take(64 << 10).collect();
@@ -146,7 +159,7 @@ impl Tree {
 
     /// The journal's file, for [`crate::journal::replay`].
     pub fn journal_file(&self) -> Result<File> {
-        privileged(|| own_file(&self.state, JOURNAL, OFlags::RDWR | OFlags::CREATE))
+        privileged(|| open_state_file(&self.state, JOURNAL, OFlags::RDWR | OFlags::CREATE))
             .with_context(|| format!("cannot open {}", Text::of(self.path.join(STATE).join(JOURNAL))))
     }
 
@@ -155,20 +168,24 @@ impl Tree {
         check_free_space(&self.state)
     }
 
-    /// Whether anything here has ever been sealed.
+    /// Whether anything in the tree has ever been sealed. An error counts as yes.
     pub fn has_seals(&self) -> bool {
         privileged(|| Stat::entry(self.state.as_fd(), HAS_SEALS.as_bytes())).err() != Some(Errno::NOENT)
     }
 
-    /// Call before the first seal is set.
+    /// Makes [`Tree::has_seals`] true. Call it before setting a seal: until then sessions skip their seal checks.
     pub fn note_seals(&self) -> sys::Result<()> {
-        own_file(&self.state, HAS_SEALS, OFlags::WRONLY | OFlags::CREATE).map(drop)
+        open_state_file(&self.state, HAS_SEALS, OFlags::WRONLY | OFlags::CREATE).map(drop)
     }
 
     /// A file in `.mls/run`, by which running sessions learn of each other. It is made if need be.
     pub fn meeting_file(&self, name: &str) -> sys::Result<File> {
         privileged(|| {
-            own_file(own_directory(&self.state, "run")?, name, OFlags::RDWR | OFlags::CREATE | OFlags::APPEND)
+            open_state_file(
+                open_state_directory(&self.state, "run")?,
+                name,
+                OFlags::RDWR | OFlags::CREATE | OFlags::APPEND,
+            )
         })
     }
 
@@ -178,7 +195,10 @@ impl Tree {
         if name.len() > 200 {
             name = blake3::hash(name.as_bytes()).to_string();
         }
-        let home = own_directory(own_directory(own_directory(&self.state, "home")?, &uid.to_string())?, &name)?;
+        let home = open_state_directory(
+            open_state_directory(open_state_directory(&self.state, "home")?, &uid.to_string())?,
+            &name,
+        )?;
         let stat = Stat::of(&home)?;
         let location = Location { fd: home.as_fd(), stat: &stat, entry: None };
         let old = self.store.read(location)?;
@@ -203,7 +223,7 @@ pub struct OfficerLock {
 
 impl Tree {
     pub fn lock_for_officer(&self) -> Result<OfficerLock> {
-        let file = File::from(own_directory(&self.state, ".").context("cannot open .mls")?);
+        let file = File::from(open_state_directory(&self.state, ".").context("cannot open .mls")?);
         file.lock().context("cannot wait for another officer's command")?;
         Ok(OfficerLock { _locked: file })
     }

@@ -1,5 +1,5 @@
-//! The running sessions of a site tree. Each supervisor holds a record lock on a file in `.mls/run`,
-//! so the kernel says which process it is, and forgets it however it ends.
+//! The running sessions of a site tree. Each supervisor holds a POSIX lock on a file in `.mls/run`.
+//! `F_GETLK` gives the holder's pid, and the kernel drops the lock however the process ends.
 
 use std::fs::File;
 use std::io::{Read, Write};
@@ -11,16 +11,16 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::fs::{AtFlags, Dir, FlockOperation, OFlags};
 use rustix::process::{Flock, FlockType, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 
-use super::{Tree, own_directory, own_file};
+use super::{Tree, open_state_directory, open_state_file};
 use crate::label::Label;
 use crate::sys::privilege::privileged;
 use crate::sys::{self, Errno};
 
 const PREFIX: &str = "supervisor-";
 /// How long a supervisor has to finish its records, and then to die.
-const PATIENCE: Duration = Duration::from_secs(5);
+const EXIT_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// While this lives, a demotion finds this process.
+/// While this lives, `mls clearance` can find this supervisor to end its session.
 pub struct Registration {
     directory: OwnedFd,
     name: String,
@@ -34,28 +34,28 @@ impl Drop for Registration {
     }
 }
 
-/// A session's supervisor.
-pub struct Running(OwnedFd);
+/// A pidfd of a session's supervisor.
+pub struct RunningSession(OwnedFd);
 
 impl Tree {
-    /// Hold the tree's lock.
+    /// Records this process as a session's supervisor. The caller holds the tree's lock.
     pub(super) fn register(&self, uid: u32, label: &Label) -> Result<Registration> {
-        let directory = own_directory(&self.state, "run")?;
+        let directory = open_state_directory(&self.state, "run")?;
         let name = format!("{PREFIX}{:x}", sys::random());
-        let mut file = own_file(&directory, &name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
+        let mut file = open_state_file(&directory, &name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
         file.write_all(&serde_json::to_vec(&(uid, label))?)?;
         rustix::fs::fcntl_lock(&file, FlockOperation::NonBlockingLockExclusive)?;
         Ok(Registration { directory, name, _held: file })
     }
 
-    /// The sessions whose user and label are `wanted`. Hold the tree's lock.
-    pub(super) fn running(&self, wanted: impl Fn(u32, &Label) -> bool) -> Result<Vec<Running>> {
-        let directory = own_directory(&self.state, "run")?;
+    /// The sessions whose user and label are `wanted`. The caller holds the tree's lock.
+    pub(super) fn running(&self, wanted: impl Fn(u32, &Label) -> bool) -> Result<Vec<RunningSession>> {
+        let directory = open_state_directory(&self.state, "run")?;
         let mut sessions = Vec::new();
         for entry in Dir::read_from(&directory)? {
             let entry = entry?;
             let Some(name) = entry.file_name().to_str().ok().filter(|name| name.starts_with(PREFIX)) else { continue };
-            let mut file = match own_file(&directory, name, OFlags::RDONLY) {
+            let mut file = match open_state_file(&directory, name, OFlags::RDONLY) {
                 Err(Errno::NOENT) => continue,
                 file => file?,
             };
@@ -78,20 +78,20 @@ fn lock_on(file: &File) -> sys::Result<Option<Flock>> {
     rustix::process::fcntl_getlk(file, &FlockType::WriteLock.into())
 }
 
-fn holder_of(file: &File) -> Result<Option<Running>> {
+fn holder_of(file: &File) -> Result<Option<RunningSession>> {
     let Some(lock) = lock_on(file)? else { return Ok(None) };
     let pid = lock.pid.context("the clearance is set, but a session runs in another container: end it there")?;
     match pidfd_open(pid, PidfdFlags::empty()) {
         Err(Errno::SRCH) => Ok(None),
-        // If the lock is still held, the id had not yet passed to another process.
-        process => Ok(lock_on(file)?.and(Some(Running(process?)))),
+        // The pid could have been reused before `pidfd_open`. If the lock is still held, it was not.
+        process => Ok(lock_on(file)?.and(Some(RunningSession(process?)))),
     }
 }
 
-impl Running {
+impl RunningSession {
     /// Asks the supervisors to end their sessions, kills those that do not, and waits. Do not hold
     /// the tree's lock: they need it to finish their records.
-    pub fn end_all(sessions: &[Running]) -> Result<()> {
+    pub fn end_all(sessions: &[RunningSession]) -> Result<()> {
         for signals in [&[Signal::POWER, Signal::CONT][..], &[Signal::KILL]] {
             for (session, &signal) in sessions.iter().flat_map(|session| std::iter::repeat(session).zip(signals)) {
                 match pidfd_send_signal(&session.0, signal) {
@@ -99,7 +99,7 @@ impl Running {
                     Err(error) => return Err(error).context("cannot end a session"),
                 }
             }
-            let deadline = Instant::now() + PATIENCE;
+            let deadline = Instant::now() + EXIT_TIMEOUT;
             if sessions.iter().all(|session| session.ends_by(deadline)) {
                 return Ok(());
             }

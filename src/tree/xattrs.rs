@@ -1,5 +1,5 @@
-//! Our marks on an object: its label, and what goes with it. They are extended attributes, except
-//! where a personal tree cannot have those (see [`super::sidecar`]).
+//! Our xattrs on an object: its label, owner, seal and sharing. Where a personal tree cannot have
+//! xattrs, the same values are kept in [`super::sidecar`].
 
 mod repair;
 
@@ -18,13 +18,13 @@ use crate::sys::privilege::{privileged, with_dac_override};
 use crate::sys::stat::Stat;
 use crate::sys::{self, Errno, file, xattr};
 
-/// The answer for marks that do not parse. Such an object is closed to every session.
+/// The error for xattrs that do not parse. Such an object is closed to every session.
 pub const BROKEN: Errno = Errno::BADMSG;
 
-/// The last parts of our attributes' names. The label is first, so that it is written first.
+/// The last parts of our xattrs' names. The label is first, so that it is written first.
 const FIELDS: [&str; 6] = ["label", "id", "seal", "sharing", "opened", "place"];
 
-/// Marks as they are stored: a value for each field that is present.
+/// Xattrs as the sidecar stores them: a value for each field that is present.
 pub(super) type Fields = BTreeMap<String, String>;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -32,15 +32,16 @@ pub struct Xattrs {
     /// Without one, the object has its directory's.
     pub label: Option<Label>,
     pub origin: Option<Origin>,
-    /// Changes whenever a session opens an owned file for writing, so that others can tell.
+    /// Changes whenever a session opens an owned file for writing, so that other sessions notice.
     pub generation: u32,
     pub seal: Option<Seal>,
     /// Of a directory. Without it, the directory is as its parent is.
     pub sharing: Option<Sharing>,
     /// Whether a session of a user other than its owner has opened it.
     pub opened: bool,
-    /// Of a directory: the name under which the sidecar files its entries.
-    pub place: Option<Id>,
+    /// Of a directory: an id that survives a restore, by which the sidecar finds its entries' records.
+    /// It is stored as `place`.
+    pub directory_id: Option<Id>,
 }
 
 impl Xattrs {
@@ -60,11 +61,11 @@ impl Xattrs {
             self.seal.as_ref().map(Seal::to_string),
             self.sharing.map(|value| sharing(value).to_owned()),
             self.opened.then(|| "yes".to_owned()),
-            self.place.map(|id| id.to_string()),
+            self.directory_id.map(|id| id.to_string()),
         ]
     }
 
-    fn take(&mut self, field: &str, value: &[u8]) -> Option<()> {
+    fn parse_field(&mut self, field: &str, value: &[u8]) -> Option<()> {
         let value = str::from_utf8(value).ok()?.trim_matches(|edge: char| edge.is_ascii_whitespace() || edge == '\0');
         match (field, value) {
             ("label", _) => self.label = Some(value.parse().ok()?),
@@ -77,7 +78,7 @@ impl Xattrs {
             ("sharing", "shared") => self.sharing = Some(Sharing::Shared),
             ("sharing", "strict") => self.sharing = Some(Sharing::Strict),
             ("opened", _) => self.opened = true,
-            ("place", _) => self.place = Some(value.parse().ok()?),
+            ("place", _) => self.directory_id = Some(value.parse().ok()?),
             _ => return None,
         }
         Some(())
@@ -94,7 +95,7 @@ pub struct Location<'a> {
     pub entry: Option<(BorrowedFd<'a>, &'a [u8])>,
 }
 
-/// Reads and writes the marks of one tree's kind.
+/// Reads and writes our xattrs: `user.mls.*` in a personal tree, `trusted.mls.*` in a site tree.
 pub struct XattrStore {
     names: [CString; FIELDS.len()],
     /// A site tree needs none: `trusted.*` attributes go on anything.
@@ -132,19 +133,20 @@ impl XattrStore {
         self.sidecar.as_ref().filter(|_| !stat.is_file() && !stat.is_directory())
     }
 
-    /// `trusted.*` attributes seem absent to anyone without the capability.
-    fn entitled<T>(&self, work: impl FnOnce() -> T) -> T {
+    /// Runs `work` with `CAP_SYS_ADMIN` in a site tree. Without it the kernel hides `trusted.*` xattrs
+    /// and reports no error, so every object would seem unlabelled.
+    fn with_capabilities<T>(&self, work: impl FnOnce() -> T) -> T {
         if self.sidecar.is_none() { privileged(work) } else { work() }
     }
 
-    /// The marks of the object itself. An error, [`BROKEN`] among them, closes it.
+    /// The object's own xattrs. On any error, [`BROKEN`] among them, the caller must close the object.
     pub fn read(&self, location: Location<'_>) -> sys::Result<Xattrs> {
         let Some(sidecar) = self.sidecar_for(location.stat) else {
-            return self.read_attributes(location.fd);
+            return self.read_xattrs(location.fd);
         };
         let mut xattrs = Xattrs::default();
-        for (field, value) in sidecar.read(location, || self.place_of(location))? {
-            xattrs.take(&field, value.as_bytes()).ok_or(BROKEN)?;
+        for (field, value) in sidecar.read(location, || self.directory_id_of(location))? {
+            xattrs.parse_field(&field, value.as_bytes()).ok_or(BROKEN)?;
         }
         Ok(xattrs)
     }
@@ -152,16 +154,16 @@ impl XattrStore {
     /// Just the label of a file or directory, by its name: one call, where [`XattrStore::read`] takes several.
     pub fn label_of_entry(&self, directory: BorrowedFd<'_>, name: &[u8]) -> sys::Result<Xattrs> {
         let mut xattrs = Xattrs::default();
-        match self.entitled(|| xattr::get_of_entry(directory, name, self.label_xattr())) {
+        match self.with_capabilities(|| xattr::get_of_entry(directory, name, self.label_xattr())) {
             Err(Errno::NODATA | Errno::NOTSUP) => {}
-            value => xattrs.take(FIELDS[0], &value?).ok_or(BROKEN)?,
+            value => xattrs.parse_field(FIELDS[0], &value?).ok_or(BROKEN)?,
         }
         Ok(xattrs)
     }
 
-    fn read_attributes(&self, fd: BorrowedFd<'_>) -> sys::Result<Xattrs> {
-        self.entitled(|| {
-            // A list needs no permission, and most objects have nothing in it.
+    fn read_xattrs(&self, fd: BorrowedFd<'_>) -> sys::Result<Xattrs> {
+        self.with_capabilities(|| {
+            // `listxattr` needs no read permission, and for most objects it is the only call.
             let list = match xattr::list(fd) {
                 Err(Errno::NOTSUP) => Vec::new(),
                 list => list?,
@@ -171,24 +173,24 @@ impl XattrStore {
                 let Some(index) = self.names.iter().position(|ours| **ours == *name) else { continue };
                 match with_dac_override(|| xattr::get(fd, name)) {
                     Err(Errno::NODATA) => {}
-                    value => xattrs.take(FIELDS[index], &value?).ok_or(BROKEN)?,
+                    value => xattrs.parse_field(FIELDS[index], &value?).ok_or(BROKEN)?,
                 }
             }
             Ok(xattrs)
         })
     }
 
-    fn place_of(&self, location: Location<'_>) -> sys::Result<Option<Id>> {
-        location.entry.map_or(Ok(None), |(directory, _)| Ok(self.read_attributes(directory)?.place))
+    fn directory_id_of(&self, location: Location<'_>) -> sys::Result<Option<Id>> {
+        location.entry.map_or(Ok(None), |(directory, _)| Ok(self.read_xattrs(directory)?.directory_id))
     }
 
-    /// Changes an object's marks from `old`, as [`XattrStore::read`] gave them, to `new`. A seal is set
+    /// Changes an object's xattrs from `old`, as [`XattrStore::read`] gave them, to `new`. A seal is set
     /// before the label changes and removed after, so a crash leaves the object the more closed.
     pub(super) fn write(&self, location: Location<'_>, old: &Xattrs, new: &Xattrs) -> sys::Result<()> {
         if let Some(sidecar) = self.sidecar_for(location.stat) {
             let present =
                 FIELDS.into_iter().zip(new.fields()).filter_map(|(field, value)| Some((field.to_owned(), value?)));
-            return sidecar.write(location, self.assign_place(location)?, &present.collect());
+            return sidecar.write(location, self.assign_directory_id(location)?, &present.collect());
         }
         let mut changes: Vec<_> = (self.names.iter().zip(old.fields()).zip(new.fields()))
             .filter_map(|((name, old), new)| (old != new).then_some((name, new)))
@@ -202,9 +204,10 @@ impl XattrStore {
         })
     }
 
-    /// Setting a `user.*` attribute needs write permission, which an owner can lend themselves.
+    /// Setting a `user.*` xattr needs write permission, and Git creates its objects with mode 0444. Root
+    /// uses its capabilities. An owner adds `S_IWUSR` for the duration of the change.
     fn with_write_permission(&self, location: Location<'_>, change: impl Fn() -> sys::Result<()>) -> sys::Result<()> {
-        match self.entitled(&change) {
+        match self.with_capabilities(&change) {
             Err(Errno::ACCESS | Errno::PERM) if rustix::process::getuid().is_root() => privileged(change),
             Err(Errno::ACCESS) => {
                 let permissions = Stat::of(location.fd)?.permissions();
@@ -218,14 +221,14 @@ impl XattrStore {
         }
     }
 
-    fn assign_place(&self, location: Location<'_>) -> sys::Result<Option<Id>> {
+    fn assign_directory_id(&self, location: Location<'_>) -> sys::Result<Option<Id>> {
         let Some((fd, _)) = location.entry else { return Ok(None) };
-        if let Some(place) = self.place_of(location)? {
-            return Ok(Some(place));
+        if let Some(directory_id) = self.directory_id_of(location)? {
+            return Ok(Some(directory_id));
         }
-        let new = Xattrs { place: Some(Id(sys::random())), ..Xattrs::default() };
+        let new = Xattrs { directory_id: Some(Id(sys::random())), ..Xattrs::default() };
         self.write(Location { fd, stat: &Stat::of(fd)?, entry: None }, &Xattrs::default(), &new)?;
-        Ok(new.place)
+        Ok(new.directory_id)
     }
 }
 
@@ -235,16 +238,17 @@ impl TreeLock<'_> {
         self.tree.store.write(location, old, new)
     }
 
-    /// Call before an object gets a new name, with `location.entry` saying which.
+    /// Stores a sidecar record under the name in `location.entry`. Call it before a link or rename to that name.
     pub fn add_name(&self, location: Location<'_>, xattrs: &Xattrs) -> sys::Result<()> {
         self.write_xattrs(location, xattrs, xattrs)
     }
 
-    /// Call after an object has lost the name in `location.entry`. `is_gone` if that was its last.
+    /// Removes the sidecar record for the name in `location.entry`, after an unlink or rename. If that was
+    /// the last name (`is_gone`), the record by inode goes too.
     pub fn remove_name(&self, location: Location<'_>, is_gone: bool) {
         let store = &self.tree.store;
         if let Some(sidecar) = store.sidecar_for(location.stat) {
-            sidecar.remove(location, store.place_of(location).unwrap_or(None), is_gone);
+            sidecar.remove(location, store.directory_id_of(location).unwrap_or(None), is_gone);
         }
     }
 }

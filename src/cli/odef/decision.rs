@@ -92,7 +92,7 @@ impl<'a> Decisions<'a> {
             Outcome::Lowered { to, ground, .. } => (to, Some(*ground), None),
             Outcome::Stays(why) => (from, None, Some(self.explain(index, why, object.zip(file)))),
         };
-        let sealed = ground == Some(Ground::Private) || self.inventory.survey.entries[index].seen.xattrs.seal.is_some();
+        let sealed = ground == Some(Ground::Private) || self.inventory.survey.entries[index].info.xattrs.seal.is_some();
         Some(Decision {
             path: self.inventory.survey.name(self.tree, index),
             from,

@@ -157,7 +157,7 @@ fn tree_of(journal: &Path) -> Result<Tree> {
 
 fn only_owner(inventory: &Inventory) -> Result<u32> {
     let entries = inventory.survey.entries.iter().filter(|entry| !entry.is_dotfile);
-    let owners: BTreeSet<_> = entries.filter_map(|entry| entry.seen.owner()).collect();
+    let owners: BTreeSet<_> = entries.filter_map(|entry| entry.info.owner()).collect();
     if owners.len() > 1 {
         let names: Vec<_> = owners.into_iter().map(|uid| output::user_name(uid).to_string()).collect();
         bail!("several users own objects here ({}): say whose with --user", names.join(", "));

@@ -22,7 +22,7 @@ pub fn last((tree, officer_lock): (&Tree, &OfficerLock), inventory: &Inventory) 
         } else if is_back {
             writeln!(out, "{} is restored to {}", inventory.survey.name(tree, index), step.from)?;
         } else {
-            let label = or_else(inventory.survey.entries[index].seen.label.as_ref(), "no label");
+            let label = or_else(inventory.survey.entries[index].info.label.as_ref(), "no label");
             writeln!(
                 out,
                 "{} stays at {label}: its label was changed after that run",

@@ -63,7 +63,7 @@ impl Arguments {
         relabelling.make(&survey, &changes)?;
         let Some(inventory) = inventory else { return Ok(()) };
 
-        let object_of = |index: usize| inventory.object_for(&survey.entries[index].seen, || survey.name(&tree, index));
+        let object_of = |index: usize| inventory.object_for(&survey.entries[index].info, || survey.name(&tree, index));
         let named: Vec<_> = changes.iter().filter_map(|change| object_of(change.index)).collect();
         let (raises, spilled) = relabelling.derived(&inventory, &named, &label);
         let because = Text::new(format!("made from {}", format::shortened(Text::of(&self.paths[0]), 200)));
@@ -72,7 +72,7 @@ impl Arguments {
 
         let mut out = output::stdout();
         for raise in &raises {
-            let from = or_else(inventory.survey.entries[raise.index].seen.label.as_ref(), "no label");
+            let from = or_else(inventory.survey.entries[raise.index].info.label.as_ref(), "no label");
             writeln!(out, "{} is raised from {from} to {}", inventory.survey.name(&tree, raise.index), raise.to)?;
         }
         format::readers(&mut out, (&tree, &inventory), &spilled, None)?;

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use super::format::{self, or_else};
 use super::show::{self, Shown};
 use crate::cli::{output, why};
-use crate::officer::{self, Cursor, Inventory, Located, Odi, Survey};
+use crate::officer::{self, Cursor, Inventory, Odi, ResolvedPath, Survey};
 use crate::policy::Sharing;
 use crate::provenance::Kind;
 use crate::text::Text;
@@ -62,12 +62,12 @@ impl Arguments {
         // With a slash after it, a link to a directory stands for the directory.
         let path = if self.dir.is_dir() { self.dir.join("") } else { self.dir.clone() };
         let tree = super::tree_for(&path)?;
-        let (mut survey, top) = (Survey::default(), Located::typed(&tree, &path)?);
-        let (real, is_directory) = (top.path.clone(), top.found.seen.kind == Kind::Directory);
+        let (mut survey, top) = (Survey::default(), ResolvedPath::of_argument(&tree, &path)?);
+        let (real, is_directory) = (top.path.clone(), top.object.info.kind == Kind::Directory);
         survey.add(&tree, top, if self.recursive { usize::MAX } else { 1 });
         let listed = usize::from(is_directory)..survey.entries.len();
         let assessment =
-            show::assessment(&tree, survey.entries[listed.clone()].iter().any(|entry| entry.seen.owner().is_some()));
+            show::assessment(&tree, survey.entries[listed.clone()].iter().any(|entry| entry.info.owner().is_some()));
         let mut cursor = Cursor::new(&tree);
         for index in listed {
             let path = if is_directory { self.dir.join(survey.path(index).strip_prefix(&real)?) } else { path.clone() };
@@ -117,7 +117,7 @@ pub fn odi() -> Result<()> {
     let (Inventory { survey, assessment, .. }, mut cursor) = (Inventory::load(&tree)?, Cursor::new(&tree));
     let mut out = output::data();
     for (index, entry) in survey.entries.iter().enumerate().filter(|(_, entry)| !entry.is_dotfile) {
-        let Some(owner) = entry.seen.owner() else { continue };
+        let Some(owner) = entry.info.owner() else { continue };
         let Ok(odi) = Odi::of_entry(&mut cursor, &assessment, &survey, index).map_err(pass_over) else { continue };
         let [label, isl, dr] = [&odi.label, &odi.isl, &odi.dr].map(|label| or_else(label.as_ref(), "NULL"));
         writeln!(
@@ -134,10 +134,10 @@ pub fn sealed() -> Result<()> {
     let tree = output::current_tree()?;
     let (survey, mut out) = (Survey::whole(&tree)?, output::data());
     for (index, entry) in survey.entries.iter().enumerate() {
-        let Some(seal) = &entry.seen.xattrs.seal else { continue };
+        let Some(seal) = &entry.info.xattrs.seal else { continue };
         // A file in a home is named by its real path, which is what `mls release` takes.
         let (path, label) =
-            (Text::of(survey.path(index).strip_prefix(&tree.path)?), or_else(entry.seen.label.as_ref(), "?"));
+            (Text::of(survey.path(index).strip_prefix(&tree.path)?), or_else(entry.info.label.as_ref(), "?"));
         writeln!(
             out,
             "{path} is at {label}, may hold {}, and is sealed for {}",

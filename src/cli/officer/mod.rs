@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 
 use super::{output, why};
-use crate::officer::Located;
+use crate::officer::ResolvedPath;
 use crate::text::Text;
 use crate::tree::Tree;
 
@@ -77,10 +77,10 @@ fn tree_for(path: &Path) -> Result<Tree> {
 }
 
 /// The objects that an officer names, and their one tree.
-fn locate(paths: &[PathBuf]) -> Result<(Tree, Vec<Located>)> {
+fn locate(paths: &[PathBuf]) -> Result<(Tree, Vec<ResolvedPath>)> {
     let tree = tree_for(paths.first().map_or(Path::new("."), PathBuf::as_path))?;
     let locate = |path: &PathBuf| {
-        let located = Located::typed(&tree, path)?;
+        let located = ResolvedPath::of_argument(&tree, path)?;
         let is_ours = located.tree_root().is_none_or(|root| root == tree.path);
         ensure!(
             is_ours,

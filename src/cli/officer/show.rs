@@ -51,7 +51,7 @@ impl Arguments {
             (None, self.paths.iter().map(|path| officer::ask_odi(path)).collect::<Result<_>>()?)
         } else {
             let (tree, objects) = super::locate(&self.paths)?;
-            let assessment = assessment(&tree, objects.iter().any(|object| object.found.seen.owner().is_some()));
+            let assessment = assessment(&tree, objects.iter().any(|object| object.object.info.owner().is_some()));
             let odis = objects.iter().map(|object| Odi::of(&tree, &assessment, object)).collect();
             (Some(tree), odis)
         };

@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::format::{self, or_else};
 use crate::cli::output::{self, STRONG};
 use crate::label::Label;
-use crate::officer::{Inventory, Located};
+use crate::officer::{Inventory, ResolvedPath};
 use crate::provenance::{Hop, ObjectId};
 use crate::text::Text;
 use crate::tree::Tree;
@@ -50,10 +50,10 @@ impl Arguments {
         let tree = super::tree_for(&self.path)?;
         let inventory = Inventory::load(&tree)?;
         let graph = inventory.graph();
-        let object = match Located::typed(&tree, &self.path) {
-            Ok(located) => match inventory.object_for(&located.found.seen, || tree.name_of(&located.path)) {
+        let object = match ResolvedPath::of_argument(&tree, &self.path) {
+            Ok(located) => match inventory.object_for(&located.object.info, || tree.name_of(&located.path)) {
                 Some(object) => object,
-                None => return self.untouched(tree.name_of(&located.path), located.found.seen.label.as_ref()),
+                None => return self.untouched(tree.name_of(&located.path), located.object.info.label.as_ref()),
             },
             Err(error) => graph.objects.called(&super::name_for(&tree, &self.path)?).ok_or(error)?,
         };

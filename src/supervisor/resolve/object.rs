@@ -10,6 +10,7 @@ use crate::policy::{Rule, Sharing, Subject};
 use crate::supervisor::task::failure::{Checked, Failure};
 use crate::sys::stat::Stat;
 use crate::sys::{self, file};
+use crate::tree::ObjectLabel;
 use crate::tree::xattrs::{Location, Xattrs};
 
 /// The part of the session's world that an object is in.
@@ -47,18 +48,26 @@ impl Zone {
 #[derive(Clone, Debug)]
 pub struct EffectiveLabel {
     pub zone: Zone,
-    /// None for the unlabelled system.
-    pub label: Option<Label>,
-    pub sharing: Sharing,
+    /// Its label and sharing. The unlabelled system has no label.
+    pub(super) stored: ObjectLabel,
     /// Why no session may touch it, if so.
     pub closed: Option<Rule>,
     /// Whether it is the root of another tree, which can be seen but not entered.
     pub is_other_tree: bool,
 }
 
+impl Deref for EffectiveLabel {
+    type Target = ObjectLabel;
+
+    fn deref(&self) -> &ObjectLabel {
+        &self.stored
+    }
+}
+
 impl EffectiveLabel {
     pub fn new(zone: Zone, label: Option<Label>) -> EffectiveLabel {
-        EffectiveLabel { zone, label, sharing: Sharing::Shared, closed: None, is_other_tree: false }
+        let stored = ObjectLabel { label, sharing: Sharing::Shared };
+        EffectiveLabel { zone, stored, closed: None, is_other_tree: false }
     }
 
     pub fn closed(rule: Rule) -> EffectiveLabel {
@@ -67,18 +76,12 @@ impl EffectiveLabel {
 
     /// The standing of an object with these marks, in a directory that stands as `self`.
     pub fn of_entry(&self, xattrs: &sys::Result<Xattrs>) -> EffectiveLabel {
-        let mut effective = EffectiveLabel { is_other_tree: false, ..self.clone() };
-        if self.is_other_tree {
-            effective.closed = Some(Rule::OtherTree);
-        }
-        match xattrs {
-            Ok(xattrs) => {
-                effective.label = xattrs.label.clone().or(effective.label);
-                effective.sharing = xattrs.sharing.unwrap_or(effective.sharing);
-            }
-            Err(_) => effective.closed = effective.closed.or(Some(Rule::BrokenLabel)),
-        }
-        effective
+        let closed = if self.is_other_tree { Some(Rule::OtherTree) } else { self.closed };
+        let (stored, closed) = match xattrs {
+            Ok(xattrs) => (self.stored.of_entry(None, xattrs), closed),
+            Err(_) => (self.stored.clone(), closed.or(Some(Rule::BrokenLabel))),
+        };
+        EffectiveLabel { zone: self.zone, stored, closed, is_other_tree: false }
     }
 
     pub fn readable_by(&self, subject: &Subject) -> Result<(), Rule> {

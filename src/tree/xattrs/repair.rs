@@ -1,4 +1,4 @@
-//! Marks that do not parse: what can be saved of them, and removing the rest.
+//! Finding and removing those of our xattrs that do not parse.
 
 use super::{BROKEN, FIELDS, Location, XattrStore, Xattrs};
 use crate::sys::privilege::with_dac_override;
@@ -6,16 +6,16 @@ use crate::sys::{self, Errno, xattr};
 use crate::tree::TreeLock;
 
 impl XattrStore {
-    /// The names of the marks that do not parse.
+    /// The names of the xattrs that do not parse.
     pub fn broken_xattrs(&self, location: Location<'_>) -> sys::Result<Vec<&'static str>> {
         if self.sidecar_for(location.stat).is_some() {
             return Ok(if self.read(location) == Err(BROKEN) { vec!["label"] } else { Vec::new() });
         }
         let mut broken = Vec::new();
         for (field, name) in FIELDS.into_iter().zip(&self.names) {
-            match self.entitled(|| with_dac_override(|| xattr::get(location.fd, name))) {
+            match self.with_capabilities(|| with_dac_override(|| xattr::get(location.fd, name))) {
                 Err(Errno::NODATA) => {}
-                value => broken.extend(Xattrs::default().take(field, &value?).is_none().then_some(field)),
+                value => broken.extend(Xattrs::default().parse_field(field, &value?).is_none().then_some(field)),
             }
         }
         Ok(broken)
@@ -23,7 +23,7 @@ impl XattrStore {
 }
 
 impl TreeLock<'_> {
-    /// Gives the object the label in `labelled`, and then removes each other mark that does not parse.
+    /// Gives the object the label in `labelled`, and then removes each other xattr that does not parse.
     pub fn repair_xattrs(&self, location: Location<'_>, labelled: &Xattrs) -> sys::Result<()> {
         let store = &self.tree.store;
         store.write(location, &Xattrs::default(), labelled)?;

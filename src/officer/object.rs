@@ -1,0 +1,185 @@
+//! An object that the officer has open, with its xattrs and its effective label.
+
+use std::ops::Deref;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+
+use rustix::fs::{Dir, FileType, Mode, OFlags};
+
+use crate::label::Label;
+use crate::policy::Sharing;
+use crate::provenance::{Content, Key, Kind, Origin};
+use crate::sys::privilege::with_dac_override;
+use crate::sys::stat::{FileId, Stat};
+use crate::sys::{self, Errno, file};
+use crate::text::Text;
+use crate::tree::xattrs::{Location, XattrStore, Xattrs};
+use crate::tree::{self, ObjectLabel, TreeLock, content, is_reserved};
+
+/// What is known of an object, without an fd: a survey keeps one for every object in the tree.
+#[derive(Clone, Debug)]
+pub struct ObjectInfo {
+    pub name: Text,
+    pub kind: Kind,
+    pub key: Key,
+    /// It has no label if its xattrs cannot be read, or those of the directory that it would inherit
+    /// from. The object is then closed to every session.
+    pub effective: ObjectLabel,
+    /// All absent, if they cannot be read.
+    pub xattrs: Xattrs,
+    pub(super) file_id: FileId,
+}
+
+impl Deref for ObjectInfo {
+    type Target = ObjectLabel;
+
+    fn deref(&self) -> &ObjectLabel {
+        &self.effective
+    }
+}
+
+impl ObjectInfo {
+    pub fn owner(&self) -> Option<u32> {
+        self.xattrs.origin.map(|Origin { owner, .. }| owner)
+    }
+}
+
+#[derive(Clone)]
+pub struct OpenObject {
+    pub info: ObjectInfo,
+    pub(super) fd: Arc<OwnedFd>,
+    pub(super) stat: Stat,
+    pub(super) directory: Option<Arc<OwnedFd>>,
+    /// Whether `fd` is open for reading, as opposed to `O_PATH`.
+    is_readable: bool,
+}
+
+impl OpenObject {
+    /// A directory that inherits nothing: `/`, a tree's root or a home.
+    pub(super) fn root(store: &XattrStore, fd: OwnedFd) -> sys::Result<OpenObject> {
+        Ok(OpenObject::without_xattrs(Arc::new(fd), false, None, Text::default())?.with_xattrs(store))
+    }
+
+    /// An entry of this directory. `is_plain` says that `readdir` gave it as a regular file or a directory.
+    pub(super) fn child(&self, store: &XattrStore, name: &Text, is_plain: bool) -> sys::Result<OpenObject> {
+        // `fgetxattr` refuses an `O_PATH` fd, and the way round through /proc is several times slower. The
+        // flags make the open harmless if a session has since put a link or a FIFO under that name.
+        let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::NOATIME | OFlags::CLOEXEC;
+        let opened = is_plain.then(|| rustix::fs::openat(&self.fd, name.bytes(), flags, Mode::empty()).ok()).flatten();
+        let is_readable = opened.is_some();
+        let fd = opened.map_or_else(|| with_dac_override(|| file::open_path(&self.fd, name.bytes())), Ok)?;
+        Ok(OpenObject::without_xattrs(Arc::new(fd), is_readable, Some(self), name.clone())?.with_xattrs(store))
+    }
+
+    /// The object with its parent's label, before its own xattrs are read.
+    pub(super) fn without_xattrs(
+        fd: Arc<OwnedFd>,
+        is_readable: bool,
+        parent: Option<&OpenObject>,
+        name: Text,
+    ) -> sys::Result<OpenObject> {
+        let stat = Stat::of(&fd)?;
+        let kind = match stat.kind() {
+            FileType::RegularFile => Kind::File,
+            FileType::Directory => Kind::Directory,
+            FileType::Symlink => Kind::Link,
+            _ => Kind::Channel,
+        };
+        let lowest = || ObjectLabel { label: Some(Label::default()), sharing: Sharing::Strict };
+        let effective = parent.map_or_else(lowest, |parent| parent.info.effective.clone());
+        let xattrs = Xattrs::default();
+        let info = ObjectInfo { name, kind, key: xattrs.key(&stat), effective, xattrs, file_id: stat.file_id() };
+        Ok(OpenObject { info, fd, stat, directory: parent.map(|parent| parent.fd.clone()), is_readable })
+    }
+
+    /// Reads its xattrs as they are now. Its directories are not read again.
+    pub(super) fn with_xattrs(mut self, store: &XattrStore) -> OpenObject {
+        let (xattrs, info) = (store.read(self.location()), &mut self.info);
+        let name = self.directory.is_some().then(|| info.name.bytes());
+        info.effective = match &xattrs {
+            Ok(xattrs) => info.effective.of_entry(name, xattrs),
+            Err(_) => ObjectLabel { label: None, ..info.effective },
+        };
+        info.xattrs = xattrs.unwrap_or_default();
+        info.key = info.xattrs.key(&self.stat);
+        self
+    }
+
+    /// The directory that holds this object, or `ESTALE` if a rename has made that another than `expected`.
+    pub(super) fn up(&self, expected: ObjectInfo) -> sys::Result<OpenObject> {
+        let fd = match &self.directory {
+            Some(directory) => directory.clone(),
+            None => Arc::new(with_dac_override(|| file::open_path(&self.fd, b".."))?),
+        };
+        let stat = Stat::of(&fd)?;
+        if stat.file_id() != expected.file_id {
+            return Err(Errno::STALE);
+        }
+        Ok(OpenObject { info: expected, fd, stat, directory: None, is_readable: false })
+    }
+
+    pub(super) fn location(&self) -> Location<'_> {
+        let entry = self.directory.as_ref().map(|directory| (directory.as_fd(), self.info.name.bytes()));
+        Location { fd: self.fd.as_fd(), stat: &self.stat, entry }
+    }
+
+    pub(super) fn reader(&self) -> sys::Result<Arc<OwnedFd>> {
+        if self.is_readable { Ok(self.fd.clone()) } else { file::open_for_reading(self.fd.as_fd()).map(Arc::new) }
+    }
+
+    pub(super) fn content(&self) -> sys::Result<Content> {
+        content::content_of(self.reader()?.as_fd(), self.stat.size())
+    }
+
+    /// Whether this directory is the root of a tree.
+    pub(super) fn is_tree_root(&self) -> bool {
+        tree::is_tree_root(&self.fd)
+    }
+
+    /// This directory's entries in order, less the reserved ones, each with `is_plain` for [`OpenObject::child`].
+    pub(super) fn names(&self) -> sys::Result<Vec<(Text, bool)>> {
+        let mut names = Vec::new();
+        for entry in Dir::new(file::open_for_reading(self.fd.as_fd())?)? {
+            let entry = entry?;
+            let name = entry.file_name().to_bytes();
+            if name != b"." && name != b".." && !is_reserved(name) {
+                names.push((Text::new(name), matches!(entry.file_type(), FileType::RegularFile | FileType::Directory)));
+            }
+        }
+        names.sort_unstable();
+        Ok(names)
+    }
+
+    /// Changes its xattrs. Lowering or sharing a directory must not do the same to the entries that
+    /// inherit from it, so each of those first gets its present label and sharing as xattrs of its own.
+    pub(super) fn set_xattrs(&self, lock: &TreeLock<'_>, new: &Xattrs) -> sys::Result<()> {
+        let store = &lock.tree.store;
+        let falls = new.label.as_ref().zip(self.info.label.as_ref()).is_some_and(|(new, old)| !new.dominates(old));
+        let opens = new.sharing == Some(Sharing::Shared) && self.info.sharing == Sharing::Strict;
+        if self.info.kind == Kind::Directory && (falls || opens) {
+            for (name, is_plain) in self.names()? {
+                let child = match self.child(store, &name, is_plain) {
+                    Err(Errno::NOENT) => continue,
+                    child => child?,
+                };
+                let (info, mut pinned) = (&child.info, child.info.xattrs.clone());
+                if info.label.is_none() {
+                    // Xattrs that do not parse keep the entry closed, so it can be skipped. A read error
+                    // may pass, and the entry would then inherit the lower label: that stops the change.
+                    store.broken_xattrs(child.location())?;
+                    continue;
+                }
+                if falls {
+                    pinned.label.clone_from(&info.label);
+                }
+                if opens && info.kind == Kind::Directory {
+                    pinned.sharing = Some(info.sharing);
+                }
+                if pinned != info.xattrs {
+                    lock.write_xattrs(child.location(), &info.xattrs, &pinned)?;
+                }
+            }
+        }
+        lock.write_xattrs(self.location(), &self.info.xattrs, new)
+    }
+}
