@@ -134,7 +134,7 @@ fn describe(event: &Event) -> Option<(String, Vec<&Text>)> {
         Event::Relabel { object, from, to, sharing, reason, .. } => {
             let sharing =
                 sharing.map_or("", |sharing| if sharing == Sharing::Shared { ", shared" } else { ", strict" });
-            let (from, reason) = (or_else(from.as_ref(), "broken marks"), or_else(reason.as_ref(), "no reason given"));
+            let (from, reason) = (or_else(from.as_ref(), "broken xattrs"), or_else(reason.as_ref(), "no reason given"));
             (format!("labelled {} from {from} to {to}{sharing}: {reason}", object.path), vec![&object.path])
         }
         Event::Release { object, reason, .. } => (format!("released {}: {reason}", object.path), vec![&object.path]),

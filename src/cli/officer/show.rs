@@ -73,7 +73,7 @@ fn tell(out: &mut impl Write, path: &Path, odi: &Odi, describe: impl Fn(&Label) 
     let described = |label: &Option<Label>, absent| or_else(label.as_ref().map(&describe), absent);
     writeln!(out, "{STRONG}{}{STRONG:#}", Text::of(path))?;
     let mut row = |name: &str, value: &str| writeln!(out, "  {name:<9} {value}");
-    row("label", &described(&odi.label, "its marks do not parse, so it is closed: set it with `mls label`"))?;
+    row("label", &described(&odi.label, "its xattrs do not parse, so it is closed: set it with `mls label`"))?;
     row("owner", &or_else(odi.owner.map(output::user_name), "none"))?;
     match odi.kind {
         Kind::File => {
