@@ -1,6 +1,8 @@
 //! Thin, safe wrappers of the kernel's interfaces. This is the only module with `unsafe`.
 
+pub mod abi;
 pub mod affinity;
+pub mod arch;
 pub mod file;
 pub mod launch;
 pub mod memory;
@@ -34,7 +36,7 @@ fn checked(returned: impl Into<i64>) -> Result<i64> {
     }
 }
 
-fn converted<T>(result: nix::Result<T>) -> Result<T> {
+fn from_nix<T>(result: nix::Result<T>) -> Result<T> {
     result.map_err(|error| Errno::from_raw_os_error(error as i32))
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use nix::sys::pthread::{Pthread, pthread_kill, pthread_self};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, Signal, raise, sigaction};
 
-use super::{Result, checked, converted};
+use super::{Result, checked, from_nix};
 
 /// Ends a thread's blocking call. The kernel never sends this one.
 const NUDGE: Signal = Signal::SIGSTKFLT;
@@ -14,12 +14,12 @@ const NUDGE: Signal = Signal::SIGSTKFLT;
 pub struct Mask(SigSet);
 
 pub fn block_all() -> Result<Mask> {
-    converted(SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)).map(Mask)
+    from_nix(SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)).map(Mask)
 }
 
 impl Mask {
     pub fn restore(&self) -> Result<()> {
-        converted(self.0.thread_set_mask())
+        from_nix(self.0.thread_set_mask())
     }
 }
 
@@ -28,7 +28,7 @@ pub fn install_handlers() -> Result<()> {
     extern "C" fn nothing(_: i32) {}
     for (signal, handler) in [(NUDGE, SigHandler::Handler(nothing)), (Signal::SIGCHLD, SigHandler::SigDfl)] {
         // SAFETY: the one handler does nothing.
-        converted(unsafe { sigaction(signal, &SigAction::new(handler, SaFlags::empty(), SigSet::empty())) })?;
+        from_nix(unsafe { sigaction(signal, &SigAction::new(handler, SaFlags::empty(), SigSet::empty())) })?;
     }
     Ok(())
 }
@@ -70,9 +70,9 @@ pub fn wake_main_thread() {
 
 /// Stops this process as the signal would, and returns when it is continued.
 pub fn stop_by(number: i32) -> Result<()> {
-    let signal = converted(Signal::try_from(number))?;
-    converted(raise(signal))?;
-    converted(SigSet::from(signal).thread_unblock().and_then(|()| SigSet::from(signal).thread_block()))
+    let signal = from_nix(Signal::try_from(number))?;
+    from_nix(raise(signal))?;
+    from_nix(SigSet::from(signal).thread_unblock().and_then(|()| SigSet::from(signal).thread_block()))
 }
 
 /// Lets another thread end this one's blocking calls with `EINTR`.

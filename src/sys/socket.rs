@@ -2,10 +2,8 @@
 
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
+use super::abi::sockaddr;
 use super::{Result, checked};
-
-/// The size of `sockaddr_storage`.
-pub const LONGEST_ADDRESS: usize = 128;
 
 pub fn create(family: i32, kind: i32, protocol: i32) -> Result<OwnedFd> {
     // SAFETY: `socket` takes no pointer.
@@ -44,10 +42,10 @@ pub fn send(socket: BorrowedFd<'_>, address: &[u8], data: &[u8], control: &[u8],
 }
 
 fn address(call: libc::c_long, socket: BorrowedFd<'_>) -> Result<Vec<u8>> {
-    let (mut address, mut length) = ([0_u8; LONGEST_ADDRESS], LONGEST_ADDRESS as u32);
+    let (mut address, mut length) = ([0_u8; sockaddr::LONGEST], sockaddr::LONGEST as u32);
     // SAFETY: both calls write at most `length` bytes, and then the length.
     checked(unsafe { libc::syscall(call, socket.as_raw_fd(), address.as_mut_ptr(), &mut length) })?;
-    Ok(address[..LONGEST_ADDRESS.min(length as usize)].to_vec())
+    Ok(address[..sockaddr::LONGEST.min(length as usize)].to_vec())
 }
 
 pub fn own_address(socket: BorrowedFd<'_>) -> Result<Vec<u8>> {

@@ -79,17 +79,21 @@ impl Stat {
         })
     }
 
-    /// As x86-64's `struct stat`.
-    pub fn encode(&self) -> [[u8; 8]; 18] {
-        let mode_and_owner = u64::from(self.mode) | u64::from(self.uid) << 32;
-        let ids = [self.device(), self.file_id.inode, self.links.into(), mode_and_owner, self.gid.into()];
-        let sizes = [makedev(self.rdev.0, self.rdev.1), self.size, self.block_size.into(), self.blocks];
-        let times = [0, 1, 2].map(|which| [self.seconds[which] as u64, self.nanoseconds[which].into()]);
-        let mut words = [0; 18];
-        words[..5].copy_from_slice(&ids);
-        words[5..9].copy_from_slice(&sizes);
-        words[9..15].copy_from_slice(times.as_flattened());
-        words.map(u64::to_ne_bytes)
+    /// The atime, mtime and ctime, each as seconds and nanoseconds.
+    pub(super) fn timespecs(&self) -> [[i64; 2]; 3] {
+        [0, 1, 2].map(|which| [self.seconds[which], self.nanoseconds[which].into()])
+    }
+
+    pub(super) fn mode(&self) -> u32 {
+        self.mode
+    }
+
+    pub(super) fn blocks(&self) -> u64 {
+        self.blocks
+    }
+
+    pub(super) fn block_size(&self) -> u32 {
+        self.block_size
     }
 
     pub fn file_id(&self) -> FileId {

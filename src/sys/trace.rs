@@ -3,15 +3,14 @@
 use nix::sys::ptrace::{self, Options};
 use nix::unistd::Pid;
 
-use super::{Result, checked, converted};
-
-pub type Registers = libc::user_regs_struct;
+use super::arch::Registers;
+use super::{Result, checked, from_nix};
 
 /// Traces a process and all that it starts. They are killed when this thread ends.
 pub fn seize(pid: i32) -> Result<()> {
     let births = Options::PTRACE_O_TRACEFORK | Options::PTRACE_O_TRACEVFORK | Options::PTRACE_O_TRACECLONE;
     let calls = Options::PTRACE_O_TRACEEXEC | Options::PTRACE_O_TRACESECCOMP | Options::PTRACE_O_TRACESYSGOOD;
-    converted(ptrace::seize(Pid::from_raw(pid), births | calls | Options::PTRACE_O_EXITKILL))
+    from_nix(ptrace::seize(Pid::from_raw(pid), births | calls | Options::PTRACE_O_EXITKILL))
 }
 
 /// Makes a thread stop for us when it next leaves the kernel, as if a signal had come.
@@ -112,16 +111,16 @@ pub fn next(patient: bool) -> Result<Option<Report>> {
 
 impl Stop {
     pub fn registers(&self) -> Result<Registers> {
-        converted(ptrace::getregs(Pid::from_raw(self.thread)))
+        Registers::read(self.thread)
     }
 
     pub fn set_registers(&self, registers: Registers) -> Result<()> {
-        converted(ptrace::setregs(Pid::from_raw(self.thread), registers))
+        registers.write(self.thread)
     }
 
     /// At a birth, the new thread's id. At an exec, the id that this thread had before.
     pub fn other_thread(&self) -> Result<i32> {
-        converted(ptrace::getevent(Pid::from_raw(self.thread))).map(|id| id as i32)
+        from_nix(ptrace::getevent(Pid::from_raw(self.thread))).map(|id| id as i32)
     }
 
     fn restart(self, request: libc::c_uint, signal: i32) {
@@ -151,13 +150,4 @@ impl Stop {
     pub fn kill(self) {
         super::signal::send(self.thread, libc::SIGKILL);
     }
-}
-
-/// A call's arguments, from the registers that hold them.
-pub fn arguments(registers: &Registers) -> [u64; 6] {
-    [registers.rdi, registers.rsi, registers.rdx, registers.r10, registers.r8, registers.r9]
-}
-
-pub fn set_arguments(registers: &mut Registers, arguments: [u64; 6]) {
-    [registers.rdi, registers.rsi, registers.rdx, registers.r10, registers.r8, registers.r9] = arguments;
 }

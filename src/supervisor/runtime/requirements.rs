@@ -11,7 +11,7 @@ use rustix::process::{PidfdFlags, PidfdGetfdFlags, getegid, geteuid, getpid, pid
 
 use crate::sys::file::{NoWriters, reopen};
 use crate::sys::privilege::map_ids;
-use crate::sys::{self, Errno, probe, xattr};
+use crate::sys::{self, Errno, arch, probe, xattr};
 use crate::tree::STAGING;
 
 const OLDEST_KERNEL: (u32, u32) = (6, 1);
@@ -65,10 +65,11 @@ fn release() -> Finding {
     let system = rustix::system::uname();
     let (release, machine) = (system.release().to_string_lossy(), system.machine().to_string_lossy());
     let mut numbers = release.split(|part: char| !part.is_ascii_digit()).map(|digits| digits.parse().unwrap_or(0));
-    let fits = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)) >= OLDEST_KERNEL && machine == "x86_64";
+    let fits = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)) >= OLDEST_KERNEL && machine == arch::MACHINE;
     Finding {
-        feature: format!("Linux {}.{} or later on x86-64", OLDEST_KERNEL.0, OLDEST_KERNEL.1),
-        fault: (!fits).then(|| format!("this is {release} on {machine}: use a newer kernel on an x86-64 machine")),
+        feature: format!("Linux {}.{} or later on {}", OLDEST_KERNEL.0, OLDEST_KERNEL.1, arch::NAME),
+        fault: (!fits)
+            .then(|| format!("this is {release} on {machine}: use a newer kernel on an {} machine", arch::NAME)),
     }
 }
 

@@ -136,15 +136,13 @@ impl Call {
     }
 
     pub fn words<const COUNT: usize>(&self, address: u64) -> Checked<[u64; COUNT]> {
-        let mut words = [[0; 8]; COUNT];
-        self.task.read(address, words.as_flattened_mut())?;
-        Ok(words.map(u64::from_ne_bytes))
+        Ok(self.task.read_struct(address)?)
     }
 
     /// A structure that newer kernels may extend: what we do not know of it must be zero.
     pub fn extensible<const COUNT: usize>(&self, address: u64, size: u64) -> Checked<[u64; COUNT]> {
         require(size >= 8 * COUNT as u64, Errno::INVAL)?;
-        require(size <= 4096, Errno::TOOBIG)?;
+        require(size <= sys::arch::page_size() as u64, Errno::TOOBIG)?;
         let words = self.words(address)?;
         let rest = self.bytes(address + 8 * COUNT as u64, size as usize - 8 * COUNT)?;
         require(rest.iter().all(|&byte| byte == 0), Errno::TOOBIG).map(|()| words)

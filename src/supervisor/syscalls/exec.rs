@@ -12,16 +12,16 @@ use crate::supervisor::syscalls::call::{Call, Reply};
 use crate::supervisor::taint::shortened;
 use crate::supervisor::task::Task;
 use crate::supervisor::task::failure::{Checked, require};
+use crate::sys::abi::binfmt::{self, Executable};
 use crate::sys::stat::Stat;
 use crate::sys::{self, Errno, file};
 use crate::text::Text;
 
-/// The kernel's limits: on scripts that run scripts, on a `#!` line, on one argument and on all.
+/// The kernel's limits: on scripts that run scripts, on one argument and on all.
 const DEEPEST: usize = 5;
-const FIRST_LINE: usize = 256;
 const LONGEST_ARGUMENT: usize = 128 << 10;
 const ALL_ARGUMENTS: usize = 6 << 20;
-const AT_EXECVE_CHECK: i32 = 0x10000;
+const AT_EXECVE_CHECK: i32 = linux_raw_sys::general::AT_EXECVE_CHECK as i32;
 
 /// What an exec must turn out to have loaded.
 pub struct Expected {
@@ -43,31 +43,6 @@ fn runnable(session: &Session, program: &Object) -> Checked<()> {
     sys::raw::access(program.as_fd(), libc::X_OK)?;
     session.resolver.note_opened(program);
     session.recorder.prepare_to_use(program, true)
-}
-
-/// The interpreter and its argument, from a script's first bytes.
-fn interpreter(start: &[u8]) -> Option<Vec<Vec<u8>>> {
-    let is_blank = |byte: &u8| matches!(byte, b' ' | b'\t');
-    let line = start[..start.len().min(FIRST_LINE - 1)].strip_prefix(b"#!")?.split(|&byte| byte == b'\n').next()?;
-    let line = &line[line.iter().position(|byte| !is_blank(byte))?..=line.iter().rposition(|byte| !is_blank(byte))?];
-    let line = line.split(|&byte| byte == 0).next()?;
-    let (name, rest) = line.split_at(line.iter().position(is_blank).unwrap_or(line.len()));
-    let argument = rest.iter().position(|byte| !is_blank(byte)).map(|at| rest[at..].to_vec());
-    Some([name.to_vec()].into_iter().chain(argument).collect())
-}
-
-/// The dynamic loader that a 64-bit ELF file names.
-fn loader(reader: impl AsFd, header: &[u8]) -> Option<Vec<u8>> {
-    let number = |bytes: &[u8], at: usize, size: usize| {
-        Some(bytes.get(at..at + size)?.iter().rfold(0, |sum, &byte| sum << 8 | u64::from(byte)))
-    };
-    let read = |offset, length: u64| {
-        let mut bytes = vec![0; length.min(1 << 16) as usize];
-        rustix::io::pread(&reader, &mut bytes, offset).ok().map(|_| bytes)
-    };
-    let segments = read(number(header, 32, 8)?, number(header, 56, 2)? * 56)?;
-    let segment = segments.chunks(56).find(|segment| number(segment, 0, 4) == Some(libc::PT_INTERP.into()))?;
-    read(number(segment, 8, 8)?, number(segment, 32, 8)?)?.split(|&byte| byte == 0).next().map(<[u8]>::to_vec)
 }
 
 fn read_arguments(call: &Call, mut list: u64) -> Checked<Vec<Vec<u8>>> {
@@ -103,24 +78,20 @@ pub fn check(call: &Call, directory: i32, first: usize, flags: i32) -> Checked<R
     let (mut programs, mut before) = (Vec::new(), Vec::new());
     let loader = loop {
         let reader = file::open_for_reading(program.as_fd())?;
-        let mut start = [0; FIRST_LINE];
-        let length = rustix::io::pread(&reader, &mut start, 0)?;
         programs.push(program);
-        if start.starts_with(b"\x7fELF\x02") {
-            break loader(&reader, &start)
-                .map(|path| call.find(libc::AT_FDCWD, &path, true)?.existing())
-                .transpose()?;
-        }
-        // Other formats would be run by an interpreter that we cannot foresee.
-        let words = interpreter(&start[..(length + 1).min(FIRST_LINE)])
-            .filter(|words| !words[0].is_empty())
-            .ok_or(Errno::NOEXEC)?;
+        let (interpreter, argument) = match binfmt::parse(|buffer, offset| rustix::io::pread(&reader, buffer, offset))?
+        {
+            Executable::Script { interpreter, argument } => (interpreter, argument),
+            Executable::Elf { loader } => {
+                break loader.map(|path| call.find(libc::AT_FDCWD, &path, true)?.existing()).transpose()?;
+            }
+        };
         require(programs.len() <= DEEPEST, Errno::LOOP)?;
-        program = call.find(libc::AT_FDCWD, &words[0], true)?.existing()?;
+        program = call.find(libc::AT_FDCWD, &interpreter, true)?.existing()?;
         runnable(call.session, &program)?;
         // The interpreter, its argument and the script's name take the place of the first argument.
-        let script = std::mem::replace(&mut name, words[0].clone());
-        before = words.into_iter().chain([script]).chain(before.into_iter().skip(1)).collect();
+        let script = std::mem::replace(&mut name, interpreter.clone());
+        before = [interpreter].into_iter().chain(argument).chain([script]).chain(before.into_iter().skip(1)).collect();
     };
     loader.iter().try_for_each(|loader| runnable(call.session, loader))?;
     let given = before.iter().chain(arguments.iter().skip(usize::from(!before.is_empty())));

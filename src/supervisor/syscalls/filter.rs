@@ -1,15 +1,16 @@
 //! The seccomp filter, compiled from the table: a binary search for the call, then its rows in order.
 
+use std::mem::offset_of;
+
 use libc::{BPF_ABS, BPF_ALU, BPF_AND, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_JSET, BPF_LD, BPF_RET, BPF_W};
 
 use crate::supervisor::syscalls::table::{ROWS, Row, Test, Treatment};
+use crate::sys::arch::AUDIT_ARCH;
 use crate::sys::seccomp::Instruction;
 
-const AUDIT_ARCH_X86_64: u32 = 0xc000_003e;
-/// Offsets in `struct seccomp_data`.
-const NUMBER: u32 = 0;
-const ARCHITECTURE: u32 = 4;
-const ARGUMENTS: u32 = 16;
+const NUMBER: u32 = offset_of!(libc::seccomp_data, nr) as u32;
+const ARCHITECTURE: u32 = offset_of!(libc::seccomp_data, arch) as u32;
+const ARGUMENTS: u32 = offset_of!(libc::seccomp_data, args) as u32;
 const UNKNOWN: u32 = libc::SECCOMP_RET_ERRNO | libc::ENOSYS as u32;
 
 /// What the filter answers for a treatment.
@@ -37,7 +38,7 @@ pub fn compile(observing: bool) -> Vec<Instruction> {
         }
         runs.push((number + 1, vec![answer(UNKNOWN)]));
     }
-    let start = [load(ARCHITECTURE), jump(BPF_JEQ, AUDIT_ARCH_X86_64, 1, 0), answer(UNKNOWN), load(NUMBER)];
+    let start = [load(ARCHITECTURE), jump(BPF_JEQ, AUDIT_ARCH, 1, 0), answer(UNKNOWN), load(NUMBER)];
     [&start[..], &search(&runs)].concat()
 }
 

@@ -3,6 +3,7 @@
 use std::os::fd::AsFd;
 
 use rustix::fs::ResolveFlags;
+use zerocopy::IntoBytes;
 
 use super::permit;
 use crate::supervisor::resolve::{ProcEntry, StatResult};
@@ -10,10 +11,10 @@ use crate::supervisor::runtime::tracer::ExitCheck;
 use crate::supervisor::syscalls::call::{Call, DONE, Name, Reply};
 use crate::supervisor::syscalls::home;
 use crate::supervisor::task::failure::{Checked, Failure, require};
-use crate::sys::{Errno, raw};
+use crate::sys::{Errno, arch, raw};
 
 pub fn stat(call: &Call, name: Name, out: u64) -> Checked<Reply> {
-    call.task.write(out, call.stat(name)?.encode().as_flattened())?;
+    call.task.write(out, arch::encode_stat(&call.stat(name)?).as_bytes())?;
     DONE
 }
 

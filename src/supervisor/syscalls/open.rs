@@ -16,8 +16,6 @@ use crate::supervisor::syscalls::home;
 use crate::supervisor::task::failure::{Checked, require};
 use crate::sys::{self, Errno, file, sticky};
 
-/// Every flag that the kernel knows. `open` ignores the others, and `openat2` refuses them.
-const KNOWN: u64 = 0o37_777_703;
 const TMPFILE: OFlags = OFlags::from_bits_retain((libc::O_TMPFILE & !libc::O_DIRECTORY) as u32);
 /// The flags that are about finding the object.
 const LOOKUP: OFlags = OFlags::CREATE.union(OFlags::EXCL).union(OFlags::NOFOLLOW);
@@ -54,8 +52,10 @@ impl Request {
 }
 
 pub fn open(call: &Call, directory: i32, path: u64, flags: i32, mode: i32) -> Checked<Reply> {
-    let (flags, mode) =
-        (OFlags::from_bits_retain(flags as u32 & KNOWN as u32), Mode::from_raw_mode(mode as u32 & 0o7777));
+    let (flags, mode) = (
+        OFlags::from_bits_retain(flags as u32 & u64::from(sys::arch::VALID_OPEN_FLAGS) as u32),
+        Mode::from_raw_mode(mode as u32 & 0o7777),
+    );
     let request = Request { directory, path: call.path(path)?, flags, mode, how: ResolveFlags::empty() };
     if flags.contains(OFlags::PATH) {
         return request.find(call)?.existing().map(|_| Reply::Then(ExitCheck::Handle));
@@ -65,7 +65,7 @@ pub fn open(call: &Call, directory: i32, path: u64, flags: i32, mode: i32) -> Ch
 
 pub fn openat2(call: &Call) -> Checked<Reply> {
     let [flags, mode, how] = call.extensible(call.word(2), call.word(3))?;
-    require(flags & !KNOWN == 0 && how & !0x3f == 0, Errno::INVAL)?;
+    require(flags & !u64::from(sys::arch::VALID_OPEN_FLAGS) == 0 && how & !0x3f == 0, Errno::INVAL)?;
     let (flags, how) = (OFlags::from_bits_retain(flags as u32), ResolveFlags::from_bits_retain(how));
     let creates = flags.intersects(OFlags::CREATE | TMPFILE);
     require(mode & !if creates { 0o7777 } else { 0 } == 0, Errno::INVAL)?;

@@ -8,6 +8,9 @@ use crate::supervisor::resolve::Object;
 use crate::supervisor::syscalls::call::{Call, Reply, is_nonblocking};
 use crate::supervisor::taint::{End, Span};
 use crate::supervisor::task::failure::{Checked, require};
+use crate::sys::abi::cmsg::{self, ControlMessage};
+use crate::sys::abi::msghdr::{self, IoVec, MMSGHDR_SIZE, MSG_LEN_OFFSET, MsgHdr, UIO_MAXIOV};
+use crate::sys::abi::sockaddr;
 use crate::sys::stat::Stat;
 use crate::sys::{Errno, socket};
 
@@ -15,45 +18,35 @@ use crate::sys::{Errno, socket};
 const PIECE: usize = 256 << 10;
 /// The kernel refuses a datagram of this size.
 const LARGEST_DATAGRAM: usize = 8 << 20;
-const MOST_PARTS: u64 = 1024;
+/// The default of `net.core.optmem_max`, which limits control data.
 const LONGEST_CONTROL: u64 = 128 << 10;
-/// The sizes of `struct cmsghdr`, `struct msghdr` and `struct mmsghdr`.
-const CONTROL_HEADER: usize = 16;
-const HEADER: u64 = 56;
-const BATCH_HEADER: u64 = 64;
 
 struct Message {
     address: Option<Address>,
-    /// The address and length of each part of its data.
-    parts: Vec<(u64, usize)>,
+    parts: Vec<IoVec>,
     control: Vec<u8>,
 }
 
 impl Message {
     fn read(call: &Call, socket: &Object, header: u64) -> Checked<Message> {
-        let [name, name_length, parts, count, control, control_length, _] = call.words(header)?;
-        require(count <= MOST_PARTS, Errno::MSGSIZE)?;
-        require(control_length <= LONGEST_CONTROL, Errno::NOBUFS)?;
-        let name_length = if name == 0 { 0 } else { (name_length as i32).min(socket::LONGEST_ADDRESS as i32) };
-        let words: Vec<_> = call
-            .bytes(parts, 16 * count as usize)?
-            .as_chunks()
-            .0
-            .iter()
-            .map(|word| u64::from_ne_bytes(*word))
-            .collect();
-        require(words.chunks(2).all(|part| part[1] as i64 >= 0), Errno::INVAL)?;
+        let header: MsgHdr = call.task.read_struct(header)?;
+        require(header.msg_iovlen <= UIO_MAXIOV, Errno::MSGSIZE)?;
+        require(header.msg_controllen <= LONGEST_CONTROL, Errno::NOBUFS)?;
+        let name_length = if header.msg_name == 0 { 0 } else { header.msg_namelen.min(sockaddr::LONGEST as i32) };
+        let parts = msghdr::iovecs(&call.bytes(header.msg_iov, size_of::<IoVec>() * header.msg_iovlen as usize)?)?;
         Ok(Message {
-            address: (name_length != 0).then(|| Address::read(call, socket, name, name_length)).transpose()?,
-            parts: words.chunks(2).map(|part| (part[0], part[1] as usize)).collect(),
-            control: call.bytes(control, control_length as usize)?,
+            address: (name_length != 0)
+                .then(|| Address::read(call, socket, header.msg_name, name_length))
+                .transpose()?,
+            parts,
+            control: call.bytes(header.msg_control, header.msg_controllen as usize)?,
         })
     }
 
     /// The piece of its data that starts at `offset`.
     fn piece(&self, call: &Call, mut offset: usize, size: usize) -> Checked<Vec<u8>> {
         let mut piece = Vec::new();
-        for &(address, length) in &self.parts {
+        for &IoVec { iov_base: address, iov_len: length } in &self.parts {
             let skipped = offset.min(length);
             offset -= skipped;
             piece.extend(call.bytes(address.wrapping_add(skipped as u64), (length - skipped).min(size - piece.len()))?);
@@ -64,28 +57,23 @@ impl Message {
 
 /// Puts our copies in place of the descriptors that control data names, and returns them.
 fn translate(call: &Call, control: &mut [u8]) -> Checked<Vec<OwnedFd>> {
-    let (mut rest, mut passed) = (control, Vec::new());
-    while rest.len() >= CONTROL_HEADER {
-        let int = |at: usize| i32::from_ne_bytes(std::array::from_fn(|index| rest[at + index]));
-        let (length, kind) = (int(0) as u32 as usize, (int(8), int(12)));
-        require(int(4) == 0 && (CONTROL_HEADER..=rest.len()).contains(&length), Errno::INVAL)?;
-        let item;
-        (item, rest) = rest.split_at_mut(length.next_multiple_of(8).min(rest.len()));
-        match (kind, item[CONTROL_HEADER..length].as_chunks_mut::<4>().0) {
-            ((libc::SOL_SOCKET, libc::SCM_RIGHTS), numbers) => {
+    let mut passed = Vec::new();
+    for message in cmsg::parse(control) {
+        match message? {
+            ControlMessage::Rights(numbers) => {
                 for number in numbers {
-                    require(passed.len() < 253, Errno::INVAL)?;
-                    passed.push(call.task.descriptor(i32::from_ne_bytes(*number))?);
-                    *number = passed[passed.len() - 1].as_raw_fd().to_ne_bytes();
+                    require(passed.len() < cmsg::MOST_FDS, Errno::INVAL)?;
+                    let copy = call.task.descriptor(number.get())?;
+                    number.set(copy.as_raw_fd());
+                    passed.push(copy);
                 }
             }
-            ((libc::SOL_SOCKET, libc::SCM_CREDENTIALS), [process, uid, _]) => {
-                let is_own = u32::from_ne_bytes(*process) == call.task.inner_ids()?.0
-                    && u32::from_ne_bytes(*uid) == call.subject().uid;
+            ControlMessage::Credentials(claimed) => {
+                let is_own = claimed.pid == call.task.inner_ids()?.0 && claimed.uid == call.subject().uid;
                 require(is_own, Errno::PERM)?;
-                *process = std::process::id().to_ne_bytes();
+                claimed.pid.set(std::process::id());
             }
-            _ => {}
+            ControlMessage::Other => {}
         }
     }
     Ok(passed)
@@ -93,9 +81,7 @@ fn translate(call: &Call, control: &mut [u8]) -> Checked<Vec<OwnedFd>> {
 
 /// Where root started us, the kernel would tell a receiver that asks that root had sent the message.
 fn own_credentials(call: &Call) -> Vec<u8> {
-    let gid = rustix::process::getegid().as_raw();
-    let header = [28, 0, libc::SOL_SOCKET as u32, libc::SCM_CREDENTIALS as u32];
-    header.into_iter().chain([std::process::id(), call.subject().uid, gid, 0]).flat_map(u32::to_ne_bytes).collect()
+    cmsg::credentials(std::process::id(), call.subject().uid, rustix::process::getegid().as_raw())
 }
 
 fn send(call: &Call, socket: &Object, mut message: Message, flags: i32) -> Checked<usize> {
@@ -119,8 +105,7 @@ fn send(call: &Call, socket: &Object, mut message: Message, flags: i32) -> Check
     let credentials =
         if family == libc::AF_UNIX && rustix::process::getuid().is_root() { own_credentials(call) } else { Vec::new() };
     let mut control = [&credentials[..], &message.control].concat();
-    let total =
-        message.parts.iter().fold(0_usize, |sum, (_, length)| sum.saturating_add(*length)).min(i32::MAX as usize);
+    let total = message.parts.iter().fold(0_usize, |sum, part| sum.saturating_add(part.iov_len)).min(i32::MAX as usize);
     let can_wait = flags & libc::MSG_DONTWAIT == 0 && !is_nonblocking(fd);
     let (mut sent, mut waits) = (0, flags & libc::MSG_FASTOPEN != 0 && can_wait);
     loop {
@@ -147,7 +132,8 @@ fn send(call: &Call, socket: &Object, mut message: Message, flags: i32) -> Check
 pub fn sendto(call: &Call) -> Checked<Reply> {
     let socket = held_socket(call)?;
     let address = (call.int(5) != 0).then(|| Address::read(call, &socket, call.word(4), call.int(5))).transpose()?;
-    let message = Message { address, parts: vec![(call.word(1), call.word(2) as usize)], control: Vec::new() };
+    let data = IoVec { iov_base: call.word(1), iov_len: call.word(2) as usize };
+    let message = Message { address, parts: vec![data], control: Vec::new() };
     send(call, &socket, message, call.int(3)).map(|sent| Reply::Value(sent as i64))
 }
 
@@ -157,11 +143,11 @@ pub fn sendmsg(call: &Call) -> Checked<Reply> {
 }
 
 pub fn sendmmsg(call: &Call) -> Checked<Reply> {
-    let (socket, count) = (held_socket(call)?, u64::from(call.int(2) as u32).min(MOST_PARTS));
+    let (socket, count) = (held_socket(call)?, u64::from(call.int(2) as u32).min(UIO_MAXIOV));
     for index in 0..count {
-        let header = call.word(1).wrapping_add(index * BATCH_HEADER);
+        let header = call.word(1).wrapping_add(index * MMSGHDR_SIZE);
         match Message::read(call, &socket, header).and_then(|message| send(call, &socket, message, call.int(3))) {
-            Ok(sent) => call.task.write(header.wrapping_add(HEADER), &(sent as u32).to_ne_bytes())?,
+            Ok(sent) => call.task.write(header.wrapping_add(MSG_LEN_OFFSET), &(sent as u32).to_ne_bytes())?,
             Err(failure) if index == 0 => return Err(failure),
             Err(_) => return Ok(Reply::Value(index as i64)),
         }

@@ -9,11 +9,9 @@ use crate::policy::Rule;
 use crate::supervisor::resolve::{Object, Zone};
 use crate::supervisor::syscalls::call::{Call, DONE, Reply, is_nonblocking};
 use crate::supervisor::task::failure::{Checked, Failure, require};
+use crate::sys::abi::sockaddr;
 use crate::sys::privilege::{in_helper_process, privileged};
-use crate::sys::socket::{self, LONGEST_ADDRESS};
-use crate::sys::{self, Errno, file};
-
-const UNIX: [u8; 2] = (libc::AF_UNIX as u16).to_ne_bytes();
+use crate::sys::{self, Errno, file, socket};
 
 pub fn socket(call: &Call) -> Checked<Reply> {
     if !call.session.has_network {
@@ -39,7 +37,7 @@ pub struct Address {
 
 impl Address {
     pub fn read(call: &Call, socket: &Object, address: u64, length: i32) -> Checked<Address> {
-        require((0..=LONGEST_ADDRESS as i32).contains(&length), Errno::INVAL)?;
+        require((0..=sockaddr::LONGEST as i32).contains(&length), Errno::INVAL)?;
         let (family, is_own_network) =
             (socket::family(socket.as_fd())?, socket::network(socket.as_fd())? == call.recorder().own_network);
         let address = Address { given: call.bytes(address, length as usize)?, family, is_own_network };
@@ -53,22 +51,13 @@ impl Address {
     }
 
     fn path(&self) -> Option<&[u8]> {
-        let name = self.given.strip_prefix(&UNIX).filter(|name| self.family == libc::AF_UNIX && name.len() <= 108)?;
-        name.split(|&byte| byte == 0).next().filter(|path| !path.is_empty())
+        sockaddr::unix_path(&self.given).filter(|_| self.family == libc::AF_UNIX)
     }
 
     fn refusal(&self, call: &Call) -> Failure {
-        let port = |high: &u8, low: &u8| u16::from_be_bytes([*high, *low]);
-        let shown = match (self.family, &self.given[..]) {
-            (libc::AF_INET, [_, _, high, low, a, b, c, d, ..]) => format!("{a}.{b}.{c}.{d} port {}", port(high, low)),
-            (libc::AF_INET6, [_, _, high, low, _, _, _, _, rest @ ..]) if rest.len() >= 16 => {
-                format!(
-                    "{} port {}",
-                    std::net::Ipv6Addr::from(std::array::from_fn::<u8, 16, _>(|at| rest[at])),
-                    port(high, low)
-                )
-            }
-            _ => "the host's network".to_owned(),
+        let shown = match sockaddr::inet(self.family, &self.given) {
+            Some(address) => format!("{} port {}", address.ip(), address.port()),
+            None => "the host's network".to_owned(),
         };
         Failure::refused(Rule::Network, shown, Some(call.session.tree.policy.network.clone()))
     }
@@ -80,7 +69,7 @@ impl Address {
         if file.zone() == Zone::System {
             return Err(file.refusal(Rule::Device));
         }
-        let ours = [&UNIX[..], file::proc_fd_path(&file.writable(call.subject())?).as_bytes()].concat();
+        let ours = sockaddr::from_path(file::proc_fd_path(&file.writable(call.subject())?).as_bytes());
         Ok((Some(file), ours))
     }
 
@@ -109,7 +98,8 @@ pub fn bind(call: &Call) -> Checked<Reply> {
     call.recorder().binding_address(address.family, &address.given, &call.session.tasks);
     let Some(path) = address.path() else {
         // We own the session's network, so the kernel would let us have a low port there.
-        let is_low = matches!((address.family, &address.given[..]), (libc::AF_INET | libc::AF_INET6, [_, _, 0..4, low, ..]) if address.given[2] | low != 0);
+        let is_low =
+            matches!((address.family, sockaddr::port(&address.given)), (libc::AF_INET | libc::AF_INET6, Some(1..1024)));
         require(!(is_low && address.is_own_network), Errno::ACCESS)?;
         socket::bind(socket.as_fd(), &address.given)?;
         return DONE;

@@ -15,6 +15,7 @@ use rustix::net::{AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType};
 
 use crate::supervisor::resolve::{Object, Resolver};
 use crate::supervisor::task::affinity;
+use crate::sys::abi::inotify::event;
 use crate::sys::affinity::THIS_THREAD;
 use crate::sys::stat::{FileId, Stat};
 use crate::sys::{self, Errno, file};
@@ -52,13 +53,6 @@ struct Watch {
     directory: Option<Object>,
     /// The names that the session could see. When one goes, its label can no longer be asked.
     names: FxHashSet<Vec<u8>>,
-}
-
-fn event(watch: i32, mask: u32, cookie: u32, name: &[u8]) -> Vec<u8> {
-    let room = if name.is_empty() { 0 } else { (name.len() + 1).next_multiple_of(16) };
-    let mut event = [[watch as u32, mask, cookie, room as u32].map(u32::to_ne_bytes).as_flattened(), name].concat();
-    event.resize(16 + room, 0);
-    event
 }
 
 impl Watchers {

@@ -12,6 +12,7 @@ use crate::provenance::Event;
 use crate::supervisor::resolve::Object;
 use crate::supervisor::task::Tasks;
 use crate::supervisor::task::failure::Checked;
+use crate::sys::abi::sockaddr::{self, UnixAddress};
 use crate::sys::socket;
 use crate::sys::stat::FileId;
 
@@ -35,13 +36,11 @@ pub(super) type Destination<'a> = Option<(&'a [u8], Option<&'a Object>)>;
 
 /// What tells addresses apart: a Unix name, or a port. None for a socket that has no address.
 fn name(family: i32, address: &[u8]) -> Option<Vec<u8>> {
-    match address.get(2..)? {
-        [] => None,
-        abstract_name @ [0, ..] if family == libc::AF_UNIX => Some(abstract_name.to_vec()),
-        path if family == libc::AF_UNIX => path.split(|&byte| byte == 0).next().map(<[u8]>::to_vec),
-        [0, 0, ..] => None,
-        port => Some([b"\0port", port.get(..2)?].concat()),
+    if family == libc::AF_UNIX {
+        let (UnixAddress::Pathname(name) | UnixAddress::Abstract(name)) = sockaddr::unix(address)?;
+        return Some(name.to_vec());
     }
+    sockaddr::port(address).filter(|&port| port != 0).map(|port| [&b"\0port"[..], &port.to_be_bytes()].concat())
 }
 
 /// Where content goes that was sent before its socket had a peer. Every port reads it.

@@ -17,6 +17,7 @@ use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open}
 use crate::supervisor::resolve::Current;
 use crate::supervisor::syscalls::exec::Expected;
 use crate::supervisor::taint::Slot;
+use crate::sys::arch::page_size;
 use crate::sys::{self, Errno, memory};
 use crate::text::Text;
 
@@ -133,6 +134,12 @@ impl Task {
         self.while_alive(|| memory::read(self.id, address, into))
     }
 
+    pub fn read_struct<T: zerocopy::FromBytes>(&self, address: u64) -> sys::Result<T> {
+        let mut bytes = vec![0; size_of::<T>()];
+        self.read(address, &mut bytes)?;
+        T::read_from_bytes(&bytes).map_err(|_| Errno::FAULT)
+    }
+
     pub fn write(&self, address: u64, bytes: &[u8]) -> sys::Result<()> {
         self.while_alive(|| memory::write(self.id, address, bytes))
     }
@@ -143,7 +150,7 @@ impl Task {
         while string.len() < limit {
             // The next page may not be mapped, and most strings are short.
             let start = string.len();
-            let length = (4096 - address as usize % 4096).min(limit - start).min(256 + 8 * start);
+            let length = (page_size() - address as usize % page_size()).min(limit - start).min(256 + 8 * start);
             string.resize(start + length, 0);
             self.read(address, &mut string[start..])?;
             if let Some(end) = string[start..].iter().position(|&byte| byte == 0) {

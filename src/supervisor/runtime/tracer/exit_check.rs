@@ -11,8 +11,9 @@ use crate::supervisor::syscalls::call::{Call, Reply};
 use crate::supervisor::syscalls::table::{self, Treatment};
 use crate::supervisor::task::Task;
 use crate::supervisor::task::failure::Checked;
+use crate::sys::arch::{RED_ZONE, Registers};
 use crate::sys::stat::Stat;
-use crate::sys::trace::{self, Registers, Stop};
+use crate::sys::trace::Stop;
 use crate::sys::{self, Errno, socket};
 
 /// In an `openat2`'s spare sixth argument, this sends it on to the listener. The table has it too.
@@ -41,30 +42,29 @@ pub(super) struct Pending {
 
 /// Changes the call as its sequel asks.
 fn redirect(registers: &mut Registers, exit_check: &ExitCheck, task: &Task) -> sys::Result<()> {
-    let mut arguments = trace::arguments(registers);
+    let (mut number, mut arguments) = registers.syscall();
     match exit_check {
         ExitCheck::Mediation => arguments[5] = MARK,
         ExitCheck::HandleByOpenat { flags, path } => {
-            (registers.orig_rax, arguments[2]) = (libc::SYS_openat as u64, (*flags | libc::O_PATH) as u64);
+            (number, arguments[2]) = (Sysno::openat.id() as usize, (*flags | libc::O_PATH) as u64);
             if let Some(path) = path {
-                // Below the 128 bytes that a function may keep under its stack pointer.
-                arguments[1] = registers.rsp.wrapping_sub(129 + path.len() as u64);
+                // The path and its NUL go on the stack, below the red zone, where the program keeps nothing.
+                arguments[1] = registers.stack_pointer().wrapping_sub(RED_ZONE + path.len() as u64 + 1);
                 task.write(arguments[1], &[path, &[0][..]].concat())?;
             }
         }
         ExitCheck::Handle | ExitCheck::Directory | ExitCheck::Pair(_) => {}
     }
-    trace::set_arguments(registers, arguments);
+    registers.set_syscall(number, arguments);
     Ok(())
 }
 
 impl Tracer {
     pub(super) fn called(&mut self, stop: Stop, task: Arc<Task>) {
         let Ok(mut registers) = stop.registers() else { return stop.kill() };
-        let (before, arguments) = (registers, trace::arguments(&registers));
+        let (number, arguments) = registers.syscall();
         // A filter of the program's own can send any call here.
-        let name = Sysno::new(registers.orig_rax as usize)
-            .filter(|name| table::treatment(*name, &arguments) == Treatment::Trace);
+        let name = Sysno::new(number).filter(|name| table::treatment(*name, &arguments) == Treatment::Trace);
         let planned = name.ok_or(Errno::NOSYS).and_then(|name| {
             match Call::new(self.session, task.clone(), name, arguments).answer()? {
                 Reply::Then(exit_check) => {
@@ -74,10 +74,9 @@ impl Tracer {
             }
         });
         if let Err(error) = planned {
-            // The kernel skips a call whose number is -1.
-            registers = Registers { orig_rax: u64::MAX, rax: -i64::from(error.raw_os_error()) as u64, ..before };
+            registers.skip_syscall(error);
         }
-        let is_unchanged = (registers.orig_rax, trace::arguments(&registers)) == (before.orig_rax, arguments);
+        let is_unchanged = planned.is_ok() && registers.syscall() == (number, arguments);
         match planned {
             _ if !is_unchanged && stop.set_registers(registers).is_err() => stop.kill(),
             Ok(pending) => {
@@ -96,17 +95,13 @@ impl Tracer {
             task.current.end_move();
         }
         if matches!(pending.exit_check, ExitCheck::Mediation | ExitCheck::HandleByOpenat { .. }) {
-            registers.orig_rax = pending.name.id() as u64;
-            trace::set_arguments(&mut registers, pending.arguments);
+            registers.restore_syscall(pending.name.id() as usize, pending.arguments);
             if stop.set_registers(registers).is_err() {
                 return stop.kill();
             }
         }
-        let verdict = if (registers.rax as i64) < 0 {
-            Ok(())
-        } else {
-            self.verify(&pending.exit_check, task, registers.rax as i32)
-        };
+        let result = registers.result();
+        let verdict = if result < 0 { Ok(()) } else { self.verify(&pending.exit_check, task, result as i32) };
         self.resume_if(verdict, stop, task, pending.name.name());
     }
 

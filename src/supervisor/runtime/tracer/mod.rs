@@ -166,11 +166,7 @@ impl Tracer {
         if self.stillborn.remove(&id) {
             return stop.resume();
         }
-        let flags = match registers.orig_rax as i64 {
-            libc::SYS_clone => registers.rdi as i32,
-            libc::SYS_vfork => libc::CLONE_VM,
-            _ => 0,
-        };
+        let flags = registers.clone_flags();
         let process = match flags & libc::CLONE_THREAD {
             0 => Arc::new(parent.process.child(id, self.session.recorder.forked(parent, flags & libc::CLONE_VM != 0))),
             _ => parent.process.clone(),

@@ -13,25 +13,21 @@ use crate::supervisor::syscalls::table::{self, Treatment};
 use crate::supervisor::syscalls::transfer;
 use crate::supervisor::taint::Depth;
 use crate::supervisor::task::Task;
-use crate::sys::trace::{self, Stop};
-
-/// The kernel's own results, which it turns into a restart or into `EINTR`.
-const RESTART_IF_HANDLER_SAYS: i64 = -512;
-const RESTART_ALWAYS: i64 = -513;
-const RESTART_IF_NO_HANDLER: i64 = -514;
+use crate::sys::arch::{InterruptedSyscall, Interruption, Restart};
+use crate::sys::trace::Stop;
 
 /// Call when `signal` is about to be delivered.
 pub fn hide_our_part(stop: &Stop, task: &Task, signal: i32, depth: Depth) {
     let Ok(mut registers) = stop.registers() else { return };
-    let Some(name) = Sysno::new(registers.orig_rax as usize) else { return };
-    let arguments = trace::arguments(&registers);
-    registers.rax = match registers.rax as i64 {
+    let Some(InterruptedSyscall { number, arguments, result }) = registers.interrupted_syscall() else { return };
+    let Some(name) = Sysno::new(number) else { return };
+    registers.restart_syscall(match result {
         // A terminal raises these two by itself, and means the call to fail.
         _ if signal == libc::SIGTTIN || signal == libc::SIGTTOU => return,
-        RESTART_IF_HANDLER_SAYS if !could_block(task, name, &arguments, depth) => RESTART_ALWAYS,
-        result if result == -i64::from(libc::EINTR) && name != Sysno::close => RESTART_IF_NO_HANDLER,
+        Interruption::RestartSys if !could_block(task, name, &arguments, depth) => Restart::Always,
+        Interruption::Eintr if name != Sysno::close => Restart::IfNoHandler,
         _ => return,
-    } as u64;
+    });
     // This fails only if the thread has been killed.
     let _ = stop.set_registers(registers);
 }
