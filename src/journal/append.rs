@@ -18,13 +18,16 @@ pub struct Journal {
     by: Id,
     /// The records that are not yet written: JSON less its closing brace, each ended by a newline.
     pending: Vec<u8>,
+    /// The file's length and last hash after this writer's latest batch. Other writers only append, so
+    /// while the length is the same, the last line need not be read.
+    tail: Option<(u64, ChainHash)>,
 }
 
 impl Journal {
     /// `file` is open for reading and writing.
     pub fn new(file: File, by: Id) -> Result<Journal> {
         replay::check_first_line(&file)?;
-        Ok(Journal { file, by, pending: Vec::new() })
+        Ok(Journal { file, by, pending: Vec::new(), tail: None })
     }
 
     /// The id that this writer's records carry.
@@ -62,15 +65,19 @@ impl Journal {
         self.file.sync_data().context("cannot write the journal to the disk")
     }
 
-    fn append(&self) -> Result<()> {
+    fn append(&mut self) -> Result<()> {
         let length = self.file.metadata()?.len();
-        let end = self.end_of_whole_lines(length).context("cannot read the journal")?;
+        let cached = self.tail.take().filter(|&(end, _)| end == length).map(|(_, hash)| hash);
+        let end = match cached {
+            Some(_) => length,
+            None => self.end_of_whole_lines(length).context("cannot read the journal")?,
+        };
         let mut preface = Vec::new();
         let mut hash = ChainHash::FIRST;
         if end == 0 {
             push_body(&mut preface, self.by, Event::Journal { version: VERSION });
         } else {
-            hash = self.hash_before(end).with_context(|| {
+            hash = cached.or_else(|| self.hash_before(end)).with_context(|| {
                 format!("the journal's last line is damaged: `mls verify` gives its number; {REMEDY}")
             })?;
         }
@@ -89,7 +96,9 @@ impl Journal {
         self.file
             .write_all_at(&lines, end)
             .or_else(|error| self.file.set_len(end).and(Err(error)))
-            .context("cannot write the journal: free some space on its file system")
+            .context("cannot write the journal: free some space on its file system")?;
+        self.tail = Some((end + lines.len() as u64, hash));
+        Ok(())
     }
 
     fn end_of_whole_lines(&self, length: u64) -> io::Result<u64> {

@@ -7,7 +7,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::encoding::{decode, line_at};
-use super::names::{Names, Scale};
+use super::names::{NameTable, Names};
 use super::{Policy, quoted};
 use crate::label::Label;
 use crate::text::Text;
@@ -27,7 +27,7 @@ impl Policy {
     pub fn parse(bytes: &[u8]) -> Result<Policy> {
         ensure!(bytes.len() <= LARGEST_FILE, "it is over the limit of {} KiB: shorten it", LARGEST_FILE >> 10);
         let text = decode(bytes)?;
-        let file = File::parse(&text)?;
+        let file = PolicyFile::parse(&text)?;
         ensure!(
             !file.table.is_empty(),
             "line 1: it has no keys: restore it, or write version = {VERSION} for the defaults"
@@ -44,32 +44,32 @@ impl Policy {
     }
 }
 
-struct File<'a> {
+struct PolicyFile<'a> {
     text: &'a str,
     table: DeTable<'a>,
 }
 
-impl File<'_> {
-    fn parse(text: &str) -> Result<File<'_>> {
+impl PolicyFile<'_> {
+    fn parse(text: &str) -> Result<PolicyFile<'_>> {
         let table = DeTable::parse(text).map_err(|error| {
             let line = line_at(text, error.span().map_or(0, |span| span.start));
             let words = text.lines().nth(line - 1).unwrap_or_default();
             anyhow!("line {line}: {} is not valid TOML: {}", quoted(words), Text::new(error.message()))
         })?;
-        Ok(File { text, table: table.into_inner() })
+        Ok(PolicyFile { text, table: table.into_inner() })
     }
 
-    /// Puts the line of `place` before an error.
-    fn at<P, T>(&self, place: &Spanned<P>, result: Result<T>) -> Result<T> {
-        result.with_context(|| format!("line {}", line_at(self.text, place.span().start)))
+    /// Puts the line of `span` before an error.
+    fn at<P, T>(&self, span: &Spanned<P>, result: Result<T>) -> Result<T> {
+        result.with_context(|| format!("line {}", line_at(self.text, span.span().start)))
     }
 
     /// Reads a key of this file, or else of the default one.
-    fn or_default<T>(&self, key: &str, read: impl FnOnce(&File<'_>, &Value<'_>) -> Result<T>) -> Result<T> {
+    fn or_default<T>(&self, key: &str, read: impl FnOnce(&PolicyFile<'_>, &Value<'_>) -> Result<T>) -> Result<T> {
         if let Some(value) = self.table.get(key) {
             return read(self, value);
         }
-        let default = File::parse(DEFAULT_TEXT)?;
+        let default = PolicyFile::parse(DEFAULT_TEXT)?;
         read(&default, default.table.get(key).with_context(|| format!("the key {key} is missing"))?)
     }
 
@@ -82,13 +82,13 @@ impl File<'_> {
         }
     }
 
-    fn define(&self, scale: &mut Scale, table: &Value<'_>) -> Result<()> {
+    fn define(&self, names: &mut NameTable, table: &Value<'_>) -> Result<()> {
         let entries = table.get_ref().as_table().context("names go in a table, as in levels.3 = \"SECRET\"");
         let mut entries: Vec<_> = self.at(table, entries)?.iter().collect();
         entries.sort_by_key(|(key, _)| key.span().start);
         entries.into_iter().try_for_each(|(key, name)| {
             // A value that is no string is an empty name, so that an unknown key is reported first.
-            self.at(key, scale.define(key.get_ref(), name.get_ref().as_str().unwrap_or_default()))
+            self.at(key, names.define(key.get_ref(), name.get_ref().as_str().unwrap_or_default()))
         })
     }
 

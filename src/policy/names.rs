@@ -15,7 +15,7 @@ const MOST_OFFERED: usize = 32;
 
 /// One of a label's two parts, with the names that the policy gives to its numbers.
 #[derive(Clone, Debug)]
-pub(super) struct Scale {
+pub(super) struct NameTable {
     noun: &'static str,
     /// The letter that SELinux puts before the number.
     letter: char,
@@ -23,26 +23,26 @@ pub(super) struct Scale {
     prefix: &'static str,
     highest: u16,
     names: BTreeMap<u16, String>,
-    /// By [`plain`] name.
+    /// By [`normalized`] name.
     numbers: BTreeMap<String, u16>,
 }
 
 #[derive(Clone, Debug)]
 pub(super) struct Names {
-    pub levels: Scale,
-    pub categories: Scale,
+    pub levels: NameTable,
+    pub categories: NameTable,
 }
 
 /// What is left of a name without letter case, spaces, hyphens and underscores.
-fn plain(name: &str) -> String {
+fn normalized(name: &str) -> String {
     let is_filler =
         |character: char| character.is_whitespace() || matches!(character, '-' | '_' | '\u{2010}'..='\u{2014}');
     name.chars().filter(|&character| !is_filler(character)).flat_map(char::to_lowercase).collect()
 }
 
-impl Scale {
-    fn new(noun: &'static str, letter: char, prefix: &'static str, highest: u16) -> Scale {
-        Scale { noun, letter, prefix, highest, names: BTreeMap::new(), numbers: BTreeMap::new() }
+impl NameTable {
+    fn new(noun: &'static str, letter: char, prefix: &'static str, highest: u16) -> NameTable {
+        NameTable { noun, letter, prefix, highest, names: BTreeMap::new(), numbers: BTreeMap::new() }
     }
 
     fn range(&self) -> String {
@@ -61,11 +61,11 @@ impl Scale {
 
     /// Gives the number that `key` spells a name.
     pub fn define(&mut self, key: &str, name: &str) -> Result<()> {
-        let Scale { noun, prefix, .. } = *self;
+        let NameTable { noun, prefix, .. } = *self;
         let Some(number) = self.numeral(key)? else {
             bail!("unknown key {}: a {noun} is named as in {prefix}1 = \"NAME\", from {}", quoted(key), self.range());
         };
-        let (name, plain) = (name.trim(), plain(name));
+        let (name, normalized) = (name.trim(), normalized(name));
         ensure!(name.chars().count() <= LONGEST_NAME, "the name is over the limit of {LONGEST_NAME} characters");
         ensure!(
             name.starts_with(char::is_alphabetic)
@@ -74,11 +74,11 @@ impl Scale {
             quoted(name)
         );
         ensure!(
-            plain != "none" && matches!(self.numeral(&plain), Ok(None)),
+            normalized != "none" && matches!(self.numeral(&normalized), Ok(None)),
             "{} cannot be a name, since it has a meaning of its own: choose another",
             quoted(name)
         );
-        if let Some(other) = self.numbers.insert(plain, number) {
+        if let Some(other) = self.numbers.insert(normalized, number) {
             bail!("{} is also the name of {noun} {prefix}{other}: choose another", quoted(name));
         }
         ensure!(self.names.insert(number, name.to_owned()).is_none(), "{noun} {prefix}{number} is named twice");
@@ -87,7 +87,7 @@ impl Scale {
 
     fn read(&self, word: &str) -> Result<u16> {
         let word = word.trim();
-        self.numeral(word)?.or_else(|| self.numbers.get(&plain(word)).copied()).with_context(|| {
+        self.numeral(word)?.or_else(|| self.numbers.get(&normalized(word)).copied()).with_context(|| {
             let mut offer = self.range();
             for (index, name) in self.names.values().take(MOST_OFFERED).enumerate() {
                 offer += if index == 0 { ", or one of " } else { ", " };
@@ -102,8 +102,8 @@ impl Scale {
 impl Names {
     pub fn none() -> Names {
         Names {
-            levels: Scale::new("level", 's', "", HIGHEST_LEVEL.into()),
-            categories: Scale::new("category", 'c', "c", HIGHEST_CATEGORY),
+            levels: NameTable::new("level", 's', "", HIGHEST_LEVEL.into()),
+            categories: NameTable::new("category", 'c', "c", HIGHEST_CATEGORY),
         }
     }
 

@@ -1,7 +1,7 @@
 //! `mls why`: the latest refusals, each with its rule and what to do.
 
+mod allowed;
 mod record;
-mod standing;
 mod wording;
 
 use std::io::Write;
@@ -13,7 +13,7 @@ use super::output::{self, BAD, STRONG};
 use crate::policy::{Policy, Rule};
 use crate::text::Text;
 pub use record::is_in_session;
-use record::{Record, Refused};
+use record::{RefusalLog, Refused};
 
 const MOST_SHOWN: usize = 10;
 
@@ -31,7 +31,7 @@ pub struct Arguments {
 
 impl Arguments {
     pub fn run(self) -> Result<()> {
-        let record = Record::load(self.path.as_deref())?;
+        let record = RefusalLog::load(self.path.as_deref())?;
         let mut out = output::stdout();
         let earlier = record.refusals.len().saturating_sub(MOST_SHOWN);
         if earlier > 0 {
@@ -39,13 +39,13 @@ impl Arguments {
         }
         for (index, refused) in record.refusals[earlier..].iter().enumerate() {
             write!(out, "{}", if index == 0 { "" } else { "\n" })?;
-            tell(&mut out, &record.policy, refused)?;
+            print(&mut out, &record.policy, refused)?;
         }
         match (&self.path, &record.refusals[..]) {
             (None, []) => writeln!(out, "No refusal is on record. If a program was denied, look at Unix permissions.")?,
             (Some(path), []) => {
-                let standing = standing::of(path, &record)?;
-                writeln!(out, "No refusal is on record for {}.\n{standing}", Text::of(path))?;
+                let allowed = allowed::of(path, &record)?;
+                writeln!(out, "No refusal is on record for {}.\n{allowed}", Text::of(path))?;
             }
             _ => {}
         }
@@ -53,7 +53,7 @@ impl Arguments {
     }
 }
 
-fn tell(out: &mut impl Write, policy: &Policy, Refused { refusal, session, user, time }: &Refused) -> Result<()> {
+fn print(out: &mut impl Write, policy: &Policy, Refused { refusal, session, user, time }: &Refused) -> Result<()> {
     let call = Text::new(&refusal.call);
     writeln!(
         out,

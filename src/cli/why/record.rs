@@ -28,14 +28,14 @@ pub struct Refused {
 
 impl Refused {
     /// The object's absolute path.
-    fn place(&self, root: &Path) -> PathBuf {
+    fn path(&self, root: &Path) -> PathBuf {
         let recorded = self.refusal.path.as_path();
         let in_home = recorded.strip_prefix("~").ok().and_then(|rest| Some(std::env::home_dir()?.join(rest)));
         in_home.unwrap_or_else(|| root.join(recorded))
     }
 }
 
-pub struct Record {
+pub struct RefusalLog {
     /// The label of the session that is asking, if one is.
     pub session: Option<Label>,
     /// The tree's root.
@@ -47,7 +47,7 @@ pub struct Record {
 
 /// What the supervisor tells its session.
 #[derive(Deserialize)]
-struct Answer {
+struct SupervisorAnswer {
     label: Label,
     root: Text,
     refusals: Vec<Refusal>,
@@ -64,39 +64,39 @@ pub fn is_in_session() -> bool {
     ask_supervisor().is_some()
 }
 
-impl Record {
+impl RefusalLog {
     /// The refusals of `path` and of what is under it, or else all.
-    pub fn load(path: Option<&Path>) -> Result<Record> {
+    pub fn load(path: Option<&Path>) -> Result<RefusalLog> {
         let path = path.map(absolute).transpose()?;
         let mut record = match ask_supervisor() {
-            Some(answer) => Record::of_session(&answer)?,
+            Some(answer) => RefusalLog::of_session(&answer)?,
             None => {
                 let directory = path.iter().flat_map(|path| path.ancestors()).find(|directory| directory.is_dir());
                 let around = directory.and_then(|directory| Tree::find(directory).ok()?);
-                Record::of_tree(output::current_tree().or_else(|error| around.ok_or(error))?)?
+                RefusalLog::of_tree(output::current_tree().or_else(|error| around.ok_or(error))?)?
             }
         };
         if let Some(path) = path {
             // Failing that, what a link leads to was refused. Looking is a call too, so it comes last.
-            let is_on_record = record.refusals.iter().any(|refused| refused.place(&record.root).starts_with(&path));
+            let is_on_record = record.refusals.iter().any(|refused| refused.path(&record.root).starts_with(&path));
             let path = if is_on_record { path } else { path.canonicalize().unwrap_or(path) };
-            record.refusals.retain(|refused| refused.place(&record.root).starts_with(&path));
+            record.refusals.retain(|refused| refused.path(&record.root).starts_with(&path));
         }
         Ok(record)
     }
 
-    fn of_session(answer: &[u8]) -> Result<Record> {
-        let Answer { label, root, refusals, policy } =
+    fn of_session(answer: &[u8]) -> Result<RefusalLog> {
+        let SupervisorAnswer { label, root, refusals, policy } =
             serde_json::from_slice(answer).context("the supervisor is of another release: start a new session")?;
         let mut latest = IndexMap::new();
         for refusal in refusals {
             keep_last(&mut latest, Refused { refusal, session: label.clone(), user: None, time: None });
         }
         let policy = Policy::parse(policy.as_bytes())?;
-        Ok(Record { session: Some(label), root: root.as_path().into(), policy, refusals: in_order(latest) })
+        Ok(RefusalLog { session: Some(label), root: root.as_path().into(), policy, refusals: in_order(latest) })
     }
 
-    fn of_tree(tree: Tree) -> Result<Record> {
+    fn of_tree(tree: Tree) -> Result<RefusalLog> {
         let (mut sessions, mut latest) = (HashMap::new(), IndexMap::new());
         replay(&tree.journal_file()?, |record| match record.event {
             Event::Start { user, label, .. } => drop(sessions.insert(record.by, (user, label))),
@@ -108,7 +108,7 @@ impl Record {
             }
             _ => {}
         })?;
-        Ok(Record { session: None, root: tree.path, policy: tree.policy, refusals: in_order(latest) })
+        Ok(RefusalLog { session: None, root: tree.path, policy: tree.policy, refusals: in_order(latest) })
     }
 }
 

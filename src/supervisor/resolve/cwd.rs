@@ -1,4 +1,4 @@
-//! A thread's current directory. Asking `/proc` for it costs more than the rest of a lookup, so it is remembered.
+//! A thread's current directory. Reading `/proc/TID/cwd` costs more than the rest of a lookup, so it is cached.
 
 use std::sync::{Arc, Weak};
 
@@ -11,22 +11,22 @@ use crate::supervisor::task::Task;
 use crate::sys;
 use crate::sys::stat::Stat;
 
-/// The threads that share a current directory share this.
+/// The cached directory. Threads that were cloned with `CLONE_FS` share one.
 #[derive(Default)]
-pub struct Current(Mutex<State>);
+pub struct Current(Mutex<CwdState>);
 
 #[derive(Default)]
-struct State {
+struct CwdState {
     directory: Weak<Directory>,
-    /// The changes whose end we have not seen. While there is one, nothing is remembered.
+    /// The `chdir` and `fchdir` calls in flight. While there is one, nothing is cached.
     moves: u64,
 }
 
 impl Current {
-    /// Call before the kernel may change it.
+    /// Empties the cache. Call it before a `chdir` or `fchdir` is let through to the kernel.
     pub fn begin_move(&self) {
         let mut state = self.0.lock();
-        *state = State { directory: Weak::new(), moves: state.moves + 1 };
+        *state = CwdState { directory: Weak::new(), moves: state.moves + 1 };
     }
 
     pub fn end_move(&self) {

@@ -14,7 +14,7 @@ pub enum Device {
     Harmless,
     /// `/dev/tty`. A descriptor of it is always of the terminal that started the session.
     CallersTerminal,
-    /// Of a pseudo-terminal of the session's own.
+    /// The master side of one of the session's own pseudo-terminals.
     Master,
     Slave(u32),
 }

@@ -1,8 +1,10 @@
-//! Directories, kept open with what we know of them.
+//! A cache of open directories, with their xattrs and their subdirectories.
 //!
-//! All that is cached here moves a directory's change time when it changes: its marks, its
-//! permissions, its entries and its parent. So one `statx` at each use tells exactly whether it
-//! still holds, and a label that the officer sets counts at once, by whatever tool they set it.
+//! The directory's ctime is the cache's version number. The kernel updates it on every change to what is
+//! cached: an xattr, the mode, an entry, or the parent (a rename). So one `statx` at each use validates
+//! the cache, and a label that the officer sets counts at once, also if it is set with `setfattr`.
+//! The kernel's clock is coarse and two changes can get one ctime, so nothing is cached while the
+//! ctime is recent (see [`Stat::has_stable_ctime`]).
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::{Arc, OnceLock, Weak};
@@ -11,37 +13,38 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use rustix::fs::OFlags;
 
+use crate::sys;
 use crate::sys::privilege::with_dac_override;
 use crate::sys::stat::{FileId, Stat, Time};
-use crate::sys::{self, Errno};
-use crate::tree::STATE;
+use crate::tree::is_tree_root;
 use crate::tree::xattrs::{Location, XattrStore, Xattrs};
 
-/// How many directories stay open. When there are more, all are let go.
+/// How many directories stay open. When there are more, the cache is emptied.
 const CAPACITY: usize = 4096;
 
-/// The file systems on which every change moves the change time: ext4, XFS, Btrfs, tmpfs, F2FS, overlay and ZFS.
-const KEEP_TIME: [u32; 7] = [0xef53, 0x5846_5342, 0x9123_683e, 0x0102_1994, 0xf2f5_2010, 0x794c_7630, 0x2fc1_2fc1];
+/// The file systems on which every change updates the ctime: ext4, XFS, Btrfs, tmpfs, F2FS, overlay and ZFS.
+const RELIABLE_CTIME: [u32; 7] = [0xef53, 0x5846_5342, 0x9123_683e, 0x0102_1994, 0xf2f5_2010, 0x794c_7630, 0x2fc1_2fc1];
 
 pub struct Directory {
     fd: OwnedFd,
     /// The magic number of its file system.
     pub file_system: u32,
     mount: u64,
-    known: Mutex<Option<Known>>,
-    /// Attributes are read much faster through this. It is opened once the directory is seen to be changing.
+    cached: Mutex<Option<CachedState>>,
+    /// An `O_RDONLY` fd, opened when the xattrs cannot be cached. `fgetxattr` refuses an `O_PATH` fd, and
+    /// the way round through /proc is much slower.
     reader: OnceLock<Option<OwnedFd>>,
 }
 
-struct Known {
-    changed: Time,
-    facts: Facts,
+struct CachedState {
+    ctime: Time,
+    info: DirectoryInfo,
     /// Its subdirectories that have been looked up, and `..`.
-    neighbours: FxHashMap<Box<[u8]>, Weak<Directory>>,
+    subdirectories: FxHashMap<Box<[u8]>, Weak<Directory>>,
 }
 
 #[derive(Clone)]
-pub struct Facts {
+pub struct DirectoryInfo {
     pub xattrs: sys::Result<Xattrs>,
     /// Whether it has a `.mls`.
     pub is_tree: bool,
@@ -60,73 +63,74 @@ impl Directory {
             fd,
             file_system,
             mount: stat.mount(),
-            known: Mutex::default(),
+            cached: Mutex::default(),
             reader: OnceLock::new(),
         }))
     }
 
-    /// Whether every change moves the change time of this directory or entry of it.
-    pub fn keeps_time_of(&self, stat: &Stat) -> bool {
-        stat.mount() == self.mount && KEEP_TIME.contains(&self.file_system)
+    /// True if `stat`, of this directory or an entry, is on a file system where every change updates the ctime.
+    pub fn has_reliable_ctime(&self, stat: &Stat) -> bool {
+        stat.mount() == self.mount && RELIABLE_CTIME.contains(&self.file_system)
     }
 
-    /// `stat` is of this directory, and was taken just now. `store` is none where there are no marks.
-    pub fn facts(&self, stat: &Stat, store: Option<&XattrStore>) -> Facts {
-        if let Some(known) = self.known.lock().as_ref().filter(|known| known.changed == stat.ctime()) {
-            return known.facts.clone();
+    /// Reads the directory's xattrs, or takes them from the cache. `stat` is of this directory, and was
+    /// taken just now. `store` is `None` on the session's own file systems.
+    pub fn info(&self, stat: &Stat, store: Option<&XattrStore>) -> DirectoryInfo {
+        if let Some(cached) = self.cached.lock().as_ref().filter(|cached| cached.ctime == stat.ctime()) {
+            return cached.info.clone();
         }
-        let can_keep = stat.has_stable_ctime() && self.keeps_time_of(stat);
+        let is_cacheable = stat.has_stable_ctime() && self.has_reliable_ctime(stat);
         let reader = || self.reader.get_or_init(|| sys::file::reopen(&self.fd, OFlags::RDONLY).ok()).as_ref();
-        let facts = match store {
-            None => Facts { xattrs: Ok(Xattrs::default()), is_tree: false },
-            Some(store) => Facts {
+        let info = match store {
+            None => DirectoryInfo { xattrs: Ok(Xattrs::default()), is_tree: false },
+            Some(store) => DirectoryInfo {
                 xattrs: store.read(Location {
-                    fd: (!can_keep).then(reader).flatten().unwrap_or(&self.fd).as_fd(),
+                    fd: (!is_cacheable).then(reader).flatten().unwrap_or(&self.fd).as_fd(),
                     stat,
                     entry: None,
                 }),
-                // Where we may not search, nothing can be reached either.
-                is_tree: !matches!(Stat::entry(self.as_fd(), STATE.as_bytes()), Err(Errno::NOENT | Errno::ACCESS)),
+                is_tree: is_tree_root(self),
             },
         };
-        let known = || Known { changed: stat.ctime(), facts: facts.clone(), neighbours: FxHashMap::default() };
-        *self.known.lock() = (can_keep && facts.xattrs.is_ok()).then(known);
-        facts
+        let cached = || CachedState { ctime: stat.ctime(), info: info.clone(), subdirectories: FxHashMap::default() };
+        *self.cached.lock() = (is_cacheable && info.xattrs.is_ok()).then(cached);
+        info
     }
 
-    /// Whether any change since `stat` was taken is sure to show in its change time.
-    pub fn is_known_as(&self, stat: &Stat) -> bool {
-        self.known.lock().as_ref().is_some_and(|known| known.changed == stat.ctime())
+    /// True if the cache is valid for the ctime in `stat`. Any later change then gives the directory another ctime.
+    pub fn is_cached_at(&self, stat: &Stat) -> bool {
+        self.cached.lock().as_ref().is_some_and(|cached| cached.ctime == stat.ctime())
     }
 
-    /// The directory that `name` led to, when this one was as `stat` says.
-    pub fn neighbour(&self, stat: &Stat, name: &[u8]) -> Option<Arc<Directory>> {
-        self.known.lock().as_ref().filter(|known| known.changed == stat.ctime())?.neighbours.get(name)?.upgrade()
+    /// The directory that `name` led to, if this one still has the ctime that it had then.
+    pub fn cached_lookup(&self, stat: &Stat, name: &[u8]) -> Option<Arc<Directory>> {
+        self.cached.lock().as_ref().filter(|cached| cached.ctime == stat.ctime())?.subdirectories.get(name)?.upgrade()
     }
 
-    /// `stat` is of this directory, and was taken before `name` was looked up.
-    pub fn remember(&self, stat: &Stat, name: &[u8], neighbour: &Arc<Directory>) {
-        if let Some(known) = self.known.lock().as_mut().filter(|known| known.changed == stat.ctime()) {
-            if known.neighbours.len() >= CAPACITY {
-                known.neighbours.clear();
+    /// Caches where `name` leads. `stat` is of this directory and must be from before the lookup, so that
+    /// a rename in between invalidates the entry.
+    pub fn cache_lookup(&self, stat: &Stat, name: &[u8], found: &Arc<Directory>) {
+        if let Some(cached) = self.cached.lock().as_mut().filter(|cached| cached.ctime == stat.ctime()) {
+            if cached.subdirectories.len() >= CAPACITY {
+                cached.subdirectories.clear();
             }
-            known.neighbours.insert(name.into(), Arc::downgrade(neighbour));
+            cached.subdirectories.insert(name.into(), Arc::downgrade(found));
         }
     }
 }
 
 /// The open directories, by mount and inode.
-pub struct Directories {
-    /// The session's `/`, which is never let go.
+pub struct DirectoryCache {
+    /// The session's `/`, which is never evicted.
     pub root: Arc<Directory>,
     open: Mutex<FxHashMap<(u64, FileId), Arc<Directory>>>,
 }
 
-impl Directories {
-    pub fn new(root: OwnedFd) -> sys::Result<Directories> {
+impl DirectoryCache {
+    pub fn new(root: OwnedFd) -> sys::Result<DirectoryCache> {
         let stat = Stat::of(&root)?;
         let root = Directory::new(root, &stat)?;
-        Ok(Directories {
+        Ok(DirectoryCache {
             open: Mutex::new([((stat.mount(), stat.file_id()), root.clone())].into_iter().collect()),
             root,
         })
@@ -136,12 +140,12 @@ impl Directories {
         self.open.lock().get(&(stat.mount(), stat.file_id())).cloned()
     }
 
-    /// `handle` is `O_PATH`, so that keeping it holds no lock and no offset of a program's.
-    pub fn adopt(&self, handle: OwnedFd, stat: &Stat) -> sys::Result<Arc<Directory>> {
+    /// `fd` must be `O_PATH`: a copy of a program's fd would keep its `flock` alive after it closes the fd.
+    pub fn insert(&self, fd: OwnedFd, stat: &Stat) -> sys::Result<Arc<Directory>> {
         if let Some(directory) = self.get(stat) {
             return Ok(directory);
         }
-        let directory = Directory::new(handle, stat)?;
+        let directory = Directory::new(fd, stat)?;
         let mut all = self.open.lock();
         if all.len() >= CAPACITY.min(sys::descriptor_limit() / 6) {
             all.retain(|_, directory| Arc::ptr_eq(directory, &self.root));
@@ -150,37 +154,37 @@ impl Directories {
         Ok(directory)
     }
 
-    /// The open directory that `name` leads to, as it is now. `stat` is of `directory`.
-    pub fn already_open(
+    /// The cached directory that `name` leads to, with a new `statx` of it. `stat` is of `directory`.
+    pub fn lookup(
         &self,
         directory: &Directory,
         stat: &Stat,
         name: &[u8],
     ) -> sys::Result<Option<(Arc<Directory>, Stat)>> {
-        if let Some(neighbour) = directory.neighbour(stat, name) {
-            return Stat::of(&neighbour).map(|stat| Some((neighbour, stat)));
+        if let Some(found) = directory.cached_lookup(stat, name) {
+            return Stat::of(&found).map(|stat| Some((found, stat)));
         }
-        if directory.is_known_as(stat) {
+        if directory.is_cached_at(stat) {
             return Ok(None);
         }
-        // A directory that is changing remembers nothing, but most of its neighbours are still open.
+        // A directory with a recent ctime caches no names, but its subdirectories can be found by inode.
         let stat = Stat::entry(directory.as_fd(), name)?;
-        Ok(self.get(&stat).map(|neighbour| (neighbour, stat)))
+        Ok(self.get(&stat).map(|found| (found, stat)))
     }
 
     /// The parent, also of a directory that the user may not search.
     pub fn parent_of(&self, directory: &Directory, stat: &Stat) -> sys::Result<(Arc<Directory>, Stat)> {
-        if let Ok(Some(parent)) = self.already_open(directory, stat, b"..") {
+        if let Ok(Some(parent)) = self.lookup(directory, stat, b"..") {
             return Ok(parent);
         }
-        let handle = with_dac_override(|| sys::file::open_path(directory, b".."))?;
-        let parent_stat = Stat::of(&handle)?;
-        let parent = self.adopt(handle, &parent_stat)?;
-        directory.remember(stat, b"..", &parent);
+        let fd = with_dac_override(|| sys::file::open_path(directory, b".."))?;
+        let parent_stat = Stat::of(&fd)?;
+        let parent = self.insert(fd, &parent_stat)?;
+        directory.cache_lookup(stat, b"..", &parent);
         Ok((parent, parent_stat))
     }
 
-    /// Lets go of a directory that was removed: watchers hear of that only when nobody holds it.
+    /// Closes a directory that was removed: inotify sends `IN_DELETE_SELF` only when its last fd is closed.
     pub fn forget(&self, stat: &Stat) {
         self.open.lock().remove(&(stat.mount(), stat.file_id()));
     }

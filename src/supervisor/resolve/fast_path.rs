@@ -1,15 +1,17 @@
-//! Whether an entry can be seen, for the commonest calls: a listing, `stat`, and an `open` that only reads.
+//! Fast paths for the commonest calls: `getdents`, `stat`, and a read-only `open`.
 //!
-//! The quick way asks for an entry's label by its name, and opens nothing. It counts only if the
-//! directory has not changed meanwhile, for then the name has meant one object all along.
+//! They read an entry's label by name (`getxattrat`) and save an `O_PATH` open. That invites a TOCTOU
+//! race: a program could swap a low and a high file under the name between the `statx` and the read
+//! of the label. But every rename updates the directory's ctime. So a result counts only if that ctime
+//! is the same before and after, and otherwise the full lookup decides.
 
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use rustix::fs::{FileType, OFlags};
 
-use super::object::Handle;
-use super::{Object, Resolver, Zone};
+use super::object::ObjectFd;
+use super::{Object, Resolver};
 use crate::supervisor::task::failure::Checked;
 use crate::sys::stat::Stat;
 use crate::sys::{self, Errno, file};
@@ -17,9 +19,10 @@ use crate::tree::is_reserved;
 use crate::tree::xattrs::{Location, Xattrs};
 
 impl Object {
-    /// Whether we would know if any of this directory's names changed.
-    fn is_watchable(&self) -> bool {
-        self.directory().is_ok_and(|directory| directory.is_known_as(&self.stat))
+    /// True if the directory's ctime is old enough to act as a version number: any later create, rename
+    /// or unlink in it must give it a different one.
+    fn is_versioned_by_ctime(&self) -> bool {
+        self.directory().is_ok_and(|directory| directory.is_cached_at(&self.stat))
     }
 
     fn is_unchanged(&self) -> bool {
@@ -28,69 +31,72 @@ impl Object {
 }
 
 impl Resolver {
-    /// The quick way. None if it does not settle the matter.
+    /// Whether the session may see an entry, by the label read under its name. `None` if that cannot
+    /// be told so, errors included: the full lookup then decides.
     fn has_visible_label(&self, parent: &Object, name: &[u8], kind: FileType) -> Option<bool> {
         if is_reserved(name) || !matches!(kind, FileType::RegularFile | FileType::Directory) {
             return None;
         }
-        Some(self.is_visible(parent, self.store().label_of_entry(parent.as_fd(), name).ok()?))
+        Some(self.is_visible(parent, name, self.store().label_of_entry(parent.as_fd(), name).ok()?))
     }
 
-    fn is_visible(&self, parent: &Object, xattrs: Xattrs) -> bool {
-        parent.effective.of_entry(&Ok(xattrs)).readable_by(&self.subject).is_ok()
+    fn is_visible(&self, parent: &Object, name: &[u8], xattrs: Xattrs) -> bool {
+        parent.effective.of_entry(Some(name), &Ok(xattrs)).readable_by(&self.subject).is_ok()
     }
 
-    /// As [`Resolver::stat_fast_path`], but the entry may have been replaced as we looked, unless the second part says not.
-    fn peek(&self, parent: &Object, name: &[u8]) -> Option<sys::Result<(Stat, bool)>> {
+    /// As [`Resolver::stat_fast_path`], without the check for a race. The flag is true if there can
+    /// have been none, because the label came from the cache, which goes by inode and ctime.
+    fn stat_if_visible(&self, parent: &Object, name: &[u8]) -> Option<sys::Result<(Stat, bool)>> {
         let directory = parent.directory().ok()?;
-        let is_quick = directory.keeps_time_of(&parent.stat) && directory.neighbour(&parent.stat, name).is_none();
-        if !is_quick || is_reserved(name) || parent.effective.enterable_by(&self.subject).is_err() {
+        let is_fast =
+            directory.has_reliable_ctime(&parent.stat) && directory.cached_lookup(&parent.stat, name).is_none();
+        if !is_fast || is_reserved(name) || parent.effective.enterable_by(&self.subject).is_err() {
             return None;
         }
         let stat = match Stat::entry(parent.as_fd(), name) {
-            Ok(stat) if stat.is_file() && directory.keeps_time_of(&stat) => stat,
+            Ok(stat) if stat.is_file() && directory.has_reliable_ctime(&stat) => stat,
             Err(Errno::NOENT) => return Some(Err(Errno::NOENT)),
             _ => return None,
         };
         match self.cached_xattrs(&stat) {
-            Some(xattrs) => self.is_visible(parent, xattrs).then_some(Ok((stat, true))),
+            Some(xattrs) => self.is_visible(parent, name, xattrs).then_some(Ok((stat, true))),
             None => self.has_visible_label(parent, name, stat.kind())?.then_some(Ok((stat, false))),
         }
     }
 
-    /// The metadata of a regular file that the session may see, or the news that there is no such
-    /// entry. None if it takes a full lookup to tell.
+    /// The metadata of a regular file that the session may see, or `ENOENT`. `None` if it takes a full lookup to tell.
     pub fn stat_fast_path(&self, parent: &Object, name: &[u8]) -> Option<sys::Result<Stat>> {
-        match parent.is_watchable().then(|| self.peek(parent, name))?? {
-            Ok((stat, is_sure)) => (is_sure || parent.is_unchanged()).then_some(Ok(stat)),
+        match parent.is_versioned_by_ctime().then(|| self.stat_if_visible(parent, name))?? {
+            Ok((stat, is_race_free)) => (is_race_free || parent.is_unchanged()).then_some(Ok(stat)),
             Err(error) => Some(Err(error)),
         }
     }
 
-    /// As [`Resolver::child`], for a regular file, which comes open for reading with `flags`. The look
-    /// by name only keeps us from opening what we should not. The decision is made on the descriptor.
+    /// As [`Resolver::child`], but opens a regular file with `flags` at once. The check by name only
+    /// avoids the side effects of opening a higher file, such as breaking a lease. Access is decided on
+    /// the fd's own xattrs, so a race cannot win it.
     pub fn open_fast_path(&self, parent: &Object, name: &[u8], flags: OFlags) -> Option<Checked<Object>> {
-        let seen = match self.peek(parent, name)? {
+        let seen = match self.stat_if_visible(parent, name)? {
             Ok((seen, _)) => seen,
             Err(error) => return Some(Err(error.into())),
         };
         let fd = file::open_entry(parent, name, flags).ok()?;
         let stat = Stat::of(&fd).ok().filter(|stat| stat.is_file() && stat.file_id() == seen.file_id())?;
         let entry = (parent.directory().ok()?.clone(), name.into());
-        let object = self.leaf(&parent.effective, Handle::Opened(Arc::new(fd)), stat, Some(entry));
+        let object = self.leaf(&parent.effective, ObjectFd::Opened(Arc::new(fd)), stat, Some(entry));
         Some(self.admit(object))
     }
 
-    /// For each entry that has been listed since `parent` was found, whether a listing shows it.
+    /// [`Resolver::shows`] for each entry. They must have been read after `parent` was looked up.
     pub fn shown(&self, parent: &Object, entries: &[(&[u8], FileType)]) -> sys::Result<Vec<bool>> {
-        let is_quick = parent.is_watchable() && !self.devices.contains_key(&parent.stat.device());
+        let is_fast = parent.is_versioned_by_ctime() && !self.devices.contains_key(&parent.stat.device());
         let quick = |(name, kind): &(&[u8], FileType)| {
-            if is_quick && !matches!(*name, b"." | b"..") { self.has_visible_label(parent, name, *kind) } else { None }
+            if is_fast && !matches!(*name, b"." | b"..") { self.has_visible_label(parent, name, *kind) } else { None }
         };
         let verdicts: Vec<_> = entries.iter().map(quick).collect();
-        let do_count = is_quick && parent.is_unchanged();
+        let are_valid = is_fast && parent.is_unchanged();
         let decide = |((name, _), verdict): (&(&[u8], FileType), Option<bool>)| match verdict
-            .filter(|_| do_count)
+            .filter(|_| are_valid)
             .map_or_else(|| self.shows(parent, name), Ok)
         {
             Err(Errno::NOENT) => Ok(false),
@@ -107,15 +113,15 @@ impl Resolver {
         if name == b"." || name == b".." || self.devices.contains_key(&parent.stat.device()) {
             return Ok(true);
         }
-        // A directory may be listed without being searched.
-        let handle = match sys::privilege::with_dac_override(|| file::open_path(parent, name)) {
-            Err(Errno::ACCESS) => return Ok(parent.zone() == Zone::System),
-            handle => handle?,
+        // A directory can be readable and not searchable. An entry whose label is then out of reach is hidden.
+        let fd = match sys::privilege::with_dac_override(|| file::open_path(parent, name)) {
+            Err(Errno::ACCESS) => return Ok(false),
+            fd => fd?,
         };
-        let stat = Stat::of(&handle)?;
-        let location = Location { fd: handle.as_fd(), stat: &stat, entry: Some((parent.as_fd(), name)) };
+        let stat = Stat::of(&fd)?;
+        let location = Location { fd: fd.as_fd(), stat: &stat, entry: Some((parent.as_fd(), name)) };
         let xattrs =
             if stat.is_directory() { self.store().read(location) } else { self.xattrs_of(parent.zone(), location) };
-        Ok(parent.effective.of_entry(&xattrs).readable_by(&self.subject).is_ok())
+        Ok(parent.effective.of_entry(Some(name), &xattrs).readable_by(&self.subject).is_ok())
     }
 }

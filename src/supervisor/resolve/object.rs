@@ -1,4 +1,4 @@
-//! An object that has been found, where it stands, and what the session may do with it.
+//! An object that a lookup has found, its effective label, and what the session may do with it.
 
 use std::ops::Deref;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -13,7 +13,7 @@ use crate::sys::{self, file};
 use crate::tree::ObjectLabel;
 use crate::tree::xattrs::{Location, Xattrs};
 
-/// The part of the session's world that an object is in.
+/// The part of the session's mount namespace that an object is in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Zone {
     Tree,
@@ -25,15 +25,16 @@ pub enum Zone {
     Terminals,
     /// The session's own `/proc`.
     Proc,
-    /// In no directory: a pipe, a socket, a memory file and the like.
+    /// In no directory: a pipe, a socket, a memfd and the like.
     Anonymous,
     System,
-    /// An open file that we cannot find a directory for. Its descriptor works, and grants nothing more.
+    /// An open file whose directory cannot be found, so that what it inherits is unknown. The fd works
+    /// as it is, but the file cannot be reopened, changed or executed through it.
     Unlocated,
 }
 
 impl Zone {
-    /// Whether objects here outlive the session, and so carry their marks on disk.
+    /// Whether objects here outlive the session, and so need our xattrs.
     pub fn is_persistent(self) -> bool {
         matches!(self, Zone::Tree | Zone::Home)
     }
@@ -44,7 +45,7 @@ impl Zone {
     }
 }
 
-/// What an object's own marks and its directories make of it.
+/// All that the access checks need to know of an object: its label, and what the session's view adds.
 #[derive(Clone, Debug)]
 pub struct EffectiveLabel {
     pub zone: Zone,
@@ -74,11 +75,12 @@ impl EffectiveLabel {
         EffectiveLabel { closed: Some(rule), ..EffectiveLabel::new(Zone::System, None) }
     }
 
-    /// The standing of an object with these marks, in a directory that stands as `self`.
-    pub fn of_entry(&self, xattrs: &sys::Result<Xattrs>) -> EffectiveLabel {
+    /// The effective label of an entry of this directory: see [`ObjectLabel::of_entry`]. The entry is
+    /// closed if its xattrs could not be read, or if the directory is closed or is another tree.
+    pub fn of_entry(&self, name: Option<&[u8]>, xattrs: &sys::Result<Xattrs>) -> EffectiveLabel {
         let closed = if self.is_other_tree { Some(Rule::OtherTree) } else { self.closed };
         let (stored, closed) = match xattrs {
-            Ok(xattrs) => (self.stored.of_entry(None, xattrs), closed),
+            Ok(xattrs) => (self.stored.of_entry(name, xattrs), closed),
             Err(_) => (self.stored.clone(), closed.or(Some(Rule::BrokenLabel))),
         };
         EffectiveLabel { zone: self.zone, stored, closed, is_other_tree: false }
@@ -95,7 +97,8 @@ impl EffectiveLabel {
         if self.is_other_tree { Err(Rule::OtherTree) } else { Ok(()) }
     }
 
-    /// The label that decides about changes. Outside the tree and the session's own world, none does.
+    /// The label that a change is checked against. Outside the tree, the home and the session's own
+    /// file systems every change is refused, whatever the label.
     fn label_for_change(&self, subject: &Subject) -> Result<&Label, Rule> {
         self.enterable_by(subject)?;
         self.label.as_ref().filter(|_| self.zone.is_persistent() || self.zone.is_private()).ok_or(Rule::System)
@@ -110,42 +113,45 @@ impl EffectiveLabel {
     }
 }
 
+/// The supervisor's fd of an object.
 #[derive(Clone)]
-pub enum Handle {
+pub enum ObjectFd {
     Directory(Arc<Directory>),
-    /// The descriptor by which it was just made, or opened for reading as the program asked.
+    /// Just created or opened with the flags that the program asked for, and ready to be given to it.
     Opened(Arc<OwnedFd>),
+    /// An `O_PATH` fd, or a copy of one of the program's.
     Other(Arc<OwnedFd>),
 }
 
 /// The directory in which an object was found, and its name there.
-pub type Entry = (Arc<Directory>, Box<[u8]>);
+pub type ParentEntry = (Arc<Directory>, Box<[u8]>);
 
-/// Decisions are made on this, and calls are made on its descriptor. No name is looked up twice.
+/// A file, directory or other inode that the supervisor holds open. The access check is made on this,
+/// and the syscall on its fd. No name is looked up twice, so a rename in between (TOCTOU) changes nothing.
 #[derive(Clone)]
 pub struct Object {
-    pub handle: Handle,
+    pub fd: ObjectFd,
     pub stat: Stat,
     pub xattrs: Xattrs,
     pub effective: EffectiveLabel,
     /// A directory has none.
-    pub entry: Option<Entry>,
-    /// Whether any change since its marks were read is sure to show in its change time.
-    pub is_settled: bool,
+    pub entry: Option<ParentEntry>,
+    /// True if its ctime was old enough, before its xattrs were read, that any later change gives it another.
+    pub has_stable_ctime: bool,
 }
 
-impl AsFd for Handle {
+impl AsFd for ObjectFd {
     fn as_fd(&self) -> BorrowedFd<'_> {
         match self {
-            Handle::Directory(directory) => directory.as_fd(),
-            Handle::Opened(fd) | Handle::Other(fd) => fd.as_fd(),
+            ObjectFd::Directory(directory) => directory.as_fd(),
+            ObjectFd::Opened(fd) | ObjectFd::Other(fd) => fd.as_fd(),
         }
     }
 }
 
 impl AsFd for Object {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.handle.as_fd()
+        self.fd.as_fd()
     }
 }
 
@@ -173,12 +179,12 @@ impl Object {
     }
 
     pub(super) fn directory(&self) -> sys::Result<&Arc<Directory>> {
-        if let Handle::Directory(directory) = &self.handle { Ok(directory) } else { Err(sys::Errno::NOTDIR) }
+        if let ObjectFd::Directory(directory) = &self.fd { Ok(directory) } else { Err(sys::Errno::NOTDIR) }
     }
 
     /// The descriptor to hand over, if the lookup or the creation has already opened it.
     pub fn opened(&self) -> Option<Arc<OwnedFd>> {
-        if let Handle::Opened(fd) = &self.handle { Some(fd.clone()) } else { None }
+        if let ObjectFd::Opened(fd) = &self.fd { Some(fd.clone()) } else { None }
     }
 
     pub fn location(&self) -> Location<'_> {
@@ -186,7 +192,8 @@ impl Object {
         Location { fd: self.as_fd(), stat: &self.stat, entry }
     }
 
-    /// Its path in the session, for the record. Nothing is decided on it.
+    /// Its path in the session, for the journal and for messages. If the kernel cannot give the path, this
+    /// is only its last name, so no access check may rest on it.
     pub fn path(&self) -> Vec<u8> {
         file::path_of_fd(self).unwrap_or_else(|_| {
             let name = self.entry.as_ref().map_or(&[][..], |(_, name)| name);

@@ -1,4 +1,5 @@
-//! `/proc`. We open its files for the program, so "self" and "may this process look" are ours to get right.
+//! Access checks for `/proc/PID`. The kernel checks the right of whoever opens such a file to trace PID.
+//! Here that is the supervisor, which may trace the whole session, so it must check for the program.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -7,7 +8,7 @@ use super::{Object, Zone};
 use crate::policy::Rule;
 use crate::supervisor::task::failure::Checked;
 use crate::supervisor::task::{Task, Tasks};
-use crate::sys::Errno;
+use crate::sys::{Errno, file};
 
 /// What anyone may read of a process that is not dumpable.
 const PUBLIC: [&[u8]; 10] =
@@ -29,27 +30,30 @@ impl ProcEntry {
         if object.zone() != Zone::Proc {
             return Ok(None);
         }
-        let path = crate::sys::file::path_of_fd(object)?;
+        let path = file::path_of_fd(object)?;
         let names: Vec<&[u8]> = path.split(|&byte| byte == b'/').skip(2).collect();
         let Some(id) = names.first().and_then(|id| str::from_utf8(id).ok()?.parse().ok()) else { return Ok(None) };
         let name =
             names.get(if names.get(1) == Some(&&b"task"[..]) { 3 } else { 1 }).map_or(Vec::new(), |name| name.to_vec());
         match tasks.by_inner_id(id) {
             Some(task) => Ok(Some(ProcEntry { task, name })),
-            // A process that has ended, and waits for its parent, has nothing left to guard.
+            // A process that has ended, and waits for its parent, has no memory or fds left to protect.
             None if PUBLIC.contains(&&name[..]) || object.stat.is_directory() => Ok(None),
             None => Err(Errno::NOENT.into()),
         }
     }
 
-    /// Whether it lists what its opener can see. We open it, and we see the host's IPC objects and keys.
+    /// Whether the file lists the IPC objects or keys of its opener's namespaces, which for the supervisor
+    /// are the host's. It counts as such a file if its path cannot be read.
     pub fn shows_host(object: &Object) -> bool {
-        let path = object.path();
+        let Ok(path) = file::path_of_fd(object) else { return true };
         path.starts_with(b"/proc/sysvipc/") || path == b"/proc/keys" || path == b"/proc/key-users"
     }
 
+    /// Whether the file contains a thread's name, which that thread can set to any bytes. It counts as
+    /// such a file if its path cannot be read.
     pub fn tells_a_name(object: &Object) -> bool {
-        let path = object.path();
+        let Ok(path) = file::path_of_fd(object) else { return true };
         path.get(6).is_some_and(u8::is_ascii_digit)
             && [&b"/comm"[..], b"/stat", b"/status"].iter().any(|name| path.ends_with(name))
     }

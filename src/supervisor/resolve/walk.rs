@@ -1,4 +1,8 @@
-//! The one path walker. It takes a name at a time, holds each directory open, and follows links itself.
+//! The path walker for every syscall of a session. It resolves one component at a time from the fd of
+//! the directory before, and follows symbolic links itself, so that each directory and link is checked
+//! and no rename can swap one after its check. Errors follow path_resolution(7) and openat2(2).
+//!
+//! The officer's commands have a lookup of their own, and `officer/locate.rs` says why.
 
 use std::cell::RefCell;
 use std::os::fd::AsFd;
@@ -11,9 +15,7 @@ use crate::supervisor::task::failure::{Checked, require};
 use crate::supervisor::task::{Task, Tasks};
 use crate::sys::stat::Stat;
 use crate::sys::{self, Errno, file};
-
-/// The kernel's limit on the links in one lookup.
-const MOST_LINKS: u32 = 40;
+use crate::tree::MAX_SYMLINKS;
 
 pub struct Walk<'a> {
     pub resolver: &'a Resolver,
@@ -68,14 +70,14 @@ impl Found {
     }
 }
 
-/// How far a walk has come.
-struct Progress {
-    /// Where `/` leads, if not to the session's root.
+/// The state of one lookup, across the symbolic links that it follows.
+struct WalkState {
+    /// With `RESOLVE_IN_ROOT` or `RESOLVE_BENEATH`, the directory that the lookup must not leave.
     scope: Option<Object>,
     /// With a scope, the directories between it and here.
-    trail: Vec<Stat>,
-    links: u32,
-    /// How many lookups that must end at a directory are under way.
+    ancestors: Vec<Stat>,
+    links: usize,
+    /// Above 0 while a link in the middle of the path is resolved. `creates` and `reads` do not apply then.
     depth: u32,
 }
 
@@ -91,68 +93,68 @@ fn may_search(directory: &Object) -> sys::Result<()> {
 impl Walk<'_> {
     /// Walks to the directory of a path's last name. `start` is where a relative path starts.
     pub fn to_last(&self, start: impl FnOnce() -> Checked<Object>, path: &[u8]) -> Checked<Last> {
-        let (mut progress, here) = self.begin(start, path)?;
-        let last = self.descend(&mut progress, here, path)?;
+        let (mut state, here) = self.begin(start, path)?;
+        let last = self.resolve_parent(&mut state, here, path)?;
         if !last.name.is_empty() {
             may_search(&last.directory)?;
         }
         Ok(last)
     }
 
-    /// Walks a whole path. `follow` is about a link at its end.
+    /// Walks a whole path. `follow` says whether to follow a final symbolic link.
     pub fn find(&self, start: impl FnOnce() -> Checked<Object>, path: &[u8], follow: bool) -> Checked<Found> {
-        let (mut progress, here) = self.begin(start, path)?;
-        let last = self.descend(&mut progress, here, path)?;
-        self.arrive(&mut progress, last, follow)
+        let (mut state, here) = self.begin(start, path)?;
+        let last = self.resolve_parent(&mut state, here, path)?;
+        self.resolve_last(&mut state, last, follow)
     }
 
     /// As [`Walk::find`], when of a regular file only the metadata is wanted.
     pub fn find_stat(&self, start: impl FnOnce() -> Checked<Object>, path: &[u8], follow: bool) -> Checked<StatResult> {
-        let (mut progress, here) = self.begin(start, path)?;
-        let last = self.descend(&mut progress, here, path)?;
+        let (mut state, here) = self.begin(start, path)?;
+        let last = self.resolve_parent(&mut state, here, path)?;
         match last.is_plain_name().then(|| self.resolver.stat_fast_path(&last.directory, &last.name)).flatten() {
             Some(stat) => Ok(StatResult::File(stat?)),
-            None => self.arrive(&mut progress, last, follow)?.existing().map(StatResult::Object),
+            None => self.resolve_last(&mut state, last, follow)?.existing().map(StatResult::Object),
         }
     }
 
-    fn begin(&self, start: impl FnOnce() -> Checked<Object>, path: &[u8]) -> Checked<(Progress, Object)> {
+    fn begin(&self, start: impl FnOnce() -> Checked<Object>, path: &[u8]) -> Checked<(WalkState, Object)> {
         require(!path.is_empty(), Errno::NOENT)?;
         let is_scoped = self.how.intersects(ResolveFlags::IN_ROOT | ResolveFlags::BENEATH);
         let is_absolute = path[0] == b'/';
         require(!(is_absolute && self.how.contains(ResolveFlags::BENEATH)), Errno::XDEV)?;
         let here = if is_absolute && !is_scoped { self.resolver.root()? } else { start()? };
-        Ok((Progress { scope: is_scoped.then(|| here.clone()), trail: Vec::new(), links: 0, depth: 0 }, here))
+        Ok((WalkState { scope: is_scoped.then(|| here.clone()), ancestors: Vec::new(), links: 0, depth: 0 }, here))
     }
 
-    fn descend(&self, progress: &mut Progress, mut here: Object, path: &[u8]) -> Checked<Last> {
+    fn resolve_parent(&self, state: &mut WalkState, mut here: Object, path: &[u8]) -> Checked<Last> {
         let mut names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty());
         let last = names.next_back().unwrap_or_default();
-        progress.depth += 1;
+        state.depth += 1;
         for name in names {
-            let next = self.step(progress, &here, name)?;
-            here = if next.stat.is_link() { self.follow(progress, here, next)?.existing()? } else { next };
+            let next = self.step(state, &here, name)?;
+            here = if next.stat.is_link() { self.follow(state, here, next)?.existing()? } else { next };
             require(here.stat.is_directory(), Errno::NOTDIR)?;
         }
-        progress.depth -= 1;
+        state.depth -= 1;
         require(here.stat.is_directory(), Errno::NOTDIR)?;
         Ok(Last { directory: here, name: last.to_vec(), has_slash: path.ends_with(b"/") })
     }
 
     /// Looks the last name of a path or of a link's target up, and follows it if it is a link that is to be followed.
-    fn arrive(&self, progress: &mut Progress, last: Last, follow: bool) -> Checked<Found> {
-        if self.creates && progress.depth == 0 && last.has_slash && last.is_real_name() {
+    fn resolve_last(&self, state: &mut WalkState, last: Last, follow: bool) -> Checked<Found> {
+        if self.creates && state.depth == 0 && last.has_slash && last.is_real_name() {
             return Err(may_search(&last.directory).err().unwrap_or(Errno::ISDIR).into());
         }
-        let reads = self.reads.filter(|_| progress.depth == 0 && last.is_plain_name());
+        let reads = self.reads.filter(|_| state.depth == 0 && last.is_plain_name());
         let opened = reads.and_then(|flags| self.resolver.open_fast_path(&last.directory, &last.name, flags));
-        let mut object = match opened.unwrap_or_else(|| self.step(progress, &last.directory, &last.name)) {
+        let mut object = match opened.unwrap_or_else(|| self.step(state, &last.directory, &last.name)) {
             Err(failure) if failure.is(Errno::NOENT) => return Ok(Found::Missing(last)),
             object => object?,
         };
         let has_slash = last.has_slash;
         if object.stat.is_link() && (follow || has_slash || self.home.lends_file(&object)) {
-            object = match self.follow(progress, last.directory, object)? {
+            object = match self.follow(state, last.directory, object)? {
                 Found::Object(object) => object,
                 Found::Missing(last) => {
                     return Ok(Found::Missing(Last { has_slash: has_slash || last.has_slash, ..last }));
@@ -163,77 +165,78 @@ impl Walk<'_> {
         Ok(Found::Object(object))
     }
 
-    fn step(&self, progress: &mut Progress, here: &Object, name: &[u8]) -> Checked<Object> {
+    fn step(&self, state: &mut WalkState, here: &Object, name: &[u8]) -> Checked<Object> {
         let next = match name {
             b"" => return self.resolver.admit(here.clone()),
             b"." | b".." => {
                 may_search(here)?;
-                self.resolver.admit(if name == b"." { here.clone() } else { self.up(progress, here)? })?
+                self.resolver.admit(if name == b"." { here.clone() } else { self.up(state, here)? })?
             }
             _ => {
                 let child = self.resolver.child(here, name)?;
-                if progress.scope.is_some() && child.stat.is_directory() {
-                    progress.trail.push(here.stat);
+                if state.scope.is_some() && child.stat.is_directory() {
+                    state.ancestors.push(here.stat);
                 }
                 child
             }
         };
-        self.crossing(here, next)
+        self.check_xdev(here, next)
     }
 
-    fn crossing(&self, from: &Object, to: Object) -> Checked<Object> {
+    fn check_xdev(&self, from: &Object, to: Object) -> Checked<Object> {
         require(!self.how.contains(ResolveFlags::NO_XDEV) || from.stat.mount() == to.stat.mount(), Errno::XDEV)?;
         Ok(to)
     }
 
-    fn up(&self, progress: &mut Progress, here: &Object) -> Checked<Object> {
-        let expected = progress.trail.pop();
-        if progress.scope.is_some() && expected.is_none() {
+    fn up(&self, state: &mut WalkState, here: &Object) -> Checked<Object> {
+        let expected = state.ancestors.pop();
+        if state.scope.is_some() && expected.is_none() {
             require(self.how.contains(ResolveFlags::IN_ROOT), Errno::XDEV)?;
             return Ok(here.clone());
         }
         let parent = self.resolver.parent(here)?;
-        // If not, a rename has taken us out of the scope.
+        // A rename may have moved this directory out of the scope. The kernel gives `EAGAIN` for that too.
         require(expected.is_none_or(|expected| same(&expected, &parent.stat)), Errno::AGAIN)?;
         Ok(parent)
     }
 
-    fn follow(&self, progress: &mut Progress, directory: Object, link: Object) -> Checked<Found> {
-        progress.links += 1;
-        require(progress.links <= MOST_LINKS && !self.how.contains(ResolveFlags::NO_SYMLINKS), Errno::LOOP)?;
+    fn follow(&self, state: &mut WalkState, directory: Object, link: Object) -> Checked<Found> {
+        state.links += 1;
+        require(state.links <= MAX_SYMLINKS && !self.how.contains(ResolveFlags::NO_SYMLINKS), Errno::LOOP)?;
         require(!sys::sticky::forbids_following(&directory.stat, &link.stat), Errno::ACCESS)?;
         link.readable(&self.resolver.subject)?;
         if let Some(entry) = ProcEntry::of(&link, self.tasks)? {
             entry.readable(&link, self.caller)?;
-            return self.jump(progress, &directory, &link).map(Found::Object);
+            return self.follow_magic_link(state, &directory, &link).map(Found::Object);
         }
         let target = self.target(&link)?;
         require(!target.is_empty(), Errno::NOENT)?;
         let mut here = directory;
         if target[0] == b'/' {
             require(!self.how.contains(ResolveFlags::BENEATH), Errno::XDEV)?;
-            here = self.crossing(&here, progress.scope.clone().map_or_else(|| self.resolver.root(), Ok)?)?;
-            progress.trail.clear();
+            here = self.check_xdev(&here, state.scope.clone().map_or_else(|| self.resolver.root(), Ok)?)?;
+            state.ancestors.clear();
         }
         if self.home.lends(&link, &target) {
             self.borrowed.borrow_mut().get_or_insert(link);
         }
-        let last = self.descend(progress, here, &target)?;
-        self.arrive(progress, last, true)
+        let last = self.resolve_parent(state, here, &target)?;
+        self.resolve_last(state, last, true)
     }
 
-    /// Follows one of `/proc`'s links that lead straight to an object. That is a new access, checked as one.
-    fn jump(&self, progress: &Progress, directory: &Object, link: &Object) -> Checked<Object> {
+    /// Follows a magic link, such as `/proc/PID/fd/N`, which leads straight to an inode with no path to
+    /// walk. It can reopen a file with another mode, so it is checked as a new access.
+    fn follow_magic_link(&self, state: &WalkState, directory: &Object, link: &Object) -> Checked<Object> {
         require(!self.how.contains(ResolveFlags::NO_MAGICLINKS), Errno::LOOP)?;
-        require(progress.scope.is_none(), Errno::XDEV)?;
-        self.crossing(directory, self.behind(link)?)
+        require(state.scope.is_none(), Errno::XDEV)?;
+        self.check_xdev(directory, self.behind(link)?)
     }
 
-    /// The object that such a link leads to, if the session may see it.
+    /// The object that a magic link leads to, if the session may see it.
     pub fn behind(&self, link: &Object) -> Checked<Object> {
         let (directory, name) = link.entry.as_ref().ok_or(Errno::NOENT)?;
-        let handle = rustix::fs::openat(directory, &name[..], OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
-        self.resolver.admit(self.resolver.locate_afresh(handle)?)
+        let fd = rustix::fs::openat(directory, &name[..], OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+        self.resolver.admit(self.resolver.locate_uncached(fd)?)
     }
 
     /// A link's target as the caller would read it.
@@ -242,7 +245,7 @@ impl Walk<'_> {
         if link.zone() != Zone::Proc || target != Err(Errno::NOENT) {
             return Ok(target?);
         }
-        // We have no id in the session, so these two tell us nothing.
+        // The supervisor has no pid in the session's namespace, so for it these two links give `ENOENT`.
         let (process, thread) = self.caller.inner_ids()?;
         match &link.path()[..] {
             b"/proc/self" => Ok(process.to_string().into_bytes()),

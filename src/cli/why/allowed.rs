@@ -5,13 +5,13 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use rustix::io::Errno;
 
-use super::record::Record;
+use super::record::RefusalLog;
 use crate::label::Label;
 use crate::text::Text;
 use crate::tree::{HOME_IN_SESSION, SCRATCH, STATE, is_reserved};
 
 /// An object's own label, read as any program would, so that it works inside a session too.
-fn stated_label(path: &Path) -> Result<Option<Vec<u8>>, Errno> {
+fn label_xattr(path: &Path) -> Result<Option<Vec<u8>>, Errno> {
     for name in ["trusted.mls.label", "user.mls.label"] {
         let mut value = Vec::with_capacity(8192);
         match rustix::fs::getxattr(path, name, rustix::buffer::spare_capacity(&mut value)) {
@@ -25,10 +25,10 @@ fn stated_label(path: &Path) -> Result<Option<Vec<u8>>, Errno> {
     Ok(None)
 }
 
-pub fn of(typed: &Path, record: &Record) -> Result<String> {
-    let Record { session, policy, root, .. } = record;
+pub fn of(typed: &Path, record: &RefusalLog) -> Result<String> {
+    let RefusalLog { session, policy, root, .. } = record;
     let found = typed.canonicalize().and_then(|path| {
-        let stated = path.ancestors().find_map(|path| stated_label(path).transpose()).transpose()?;
+        let stated = path.ancestors().find_map(|path| label_xattr(path).transpose()).transpose()?;
         Ok((path, stated))
     });
     let (path, stated) = match found {
