@@ -19,18 +19,18 @@ pub struct Current(Mutex<CwdState>);
 struct CwdState {
     directory: Weak<Directory>,
     /// The `chdir` and `fchdir` calls in flight. While there is one, nothing is cached.
-    moves: u64,
+    in_flight: u64,
 }
 
 impl Current {
     /// Empties the cache. Call it before a `chdir` or `fchdir` is let through to the kernel.
-    pub fn begin_move(&self) {
+    pub fn begin_chdir(&self) {
         let mut state = self.0.lock();
-        *state = CwdState { directory: Weak::new(), moves: state.moves + 1 };
+        *state = CwdState { directory: Weak::new(), in_flight: state.in_flight + 1 };
     }
 
-    pub fn end_move(&self) {
-        self.0.lock().moves -= 1;
+    pub fn end_chdir(&self) {
+        self.0.lock().in_flight -= 1;
     }
 }
 
@@ -43,7 +43,7 @@ impl Resolver {
         }
         let stat = Stat::at(task.directory()?, c"cwd", AtFlags::empty())?;
         let Some(directory) = self.directories.get(&stat) else { return self.locate(task.linked("cwd")?) };
-        if state.moves == 0 {
+        if state.in_flight == 0 {
             state.directory = Arc::downgrade(&directory);
         }
         drop(state);

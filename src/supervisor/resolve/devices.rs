@@ -5,7 +5,7 @@ use rustix::fs::FileType;
 use crate::supervisor::resolve::{Object, Zone};
 
 /// The names in a session's `/dev` that are the host's devices.
-pub const BORROWED: [&str; 6] = ["null", "zero", "full", "random", "urandom", "tty"];
+pub const HOST_DEVICES: [&str; 6] = ["null", "zero", "full", "random", "urandom", "tty"];
 pub const ZERO: (u32, u32) = (1, 5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -84,11 +84,11 @@ impl Resolver {
         let stat = Stat::of(&fd).ok().filter(|stat| stat.is_file() && stat.file_id() == seen.file_id())?;
         let entry = (parent.directory().ok()?.clone(), name.into());
         let object = self.leaf(&parent.effective, ObjectFd::Opened(Arc::new(fd)), stat, Some(entry));
-        Some(self.admit(object))
+        Some(self.check_visible(object))
     }
 
-    /// [`Resolver::shows`] for each entry. They must have been read after `parent` was looked up.
-    pub fn shown(&self, parent: &Object, entries: &[(&[u8], FileType)]) -> sys::Result<Vec<bool>> {
+    /// [`Resolver::is_listed`] for each entry. They must have been read after `parent` was looked up.
+    pub fn are_listed(&self, parent: &Object, entries: &[(&[u8], FileType)]) -> sys::Result<Vec<bool>> {
         let is_fast = parent.is_versioned_by_ctime() && !self.devices.contains_key(&parent.stat.device());
         let quick = |(name, kind): &(&[u8], FileType)| {
             if is_fast && !matches!(*name, b"." | b"..") { self.has_visible_label(parent, name, *kind) } else { None }
@@ -97,7 +97,7 @@ impl Resolver {
         let are_valid = is_fast && parent.is_unchanged();
         let decide = |((name, _), verdict): (&(&[u8], FileType), Option<bool>)| match verdict
             .filter(|_| are_valid)
-            .map_or_else(|| self.shows(parent, name), Ok)
+            .map_or_else(|| self.is_listed(parent, name), Ok)
         {
             Err(Errno::NOENT) => Ok(false),
             verdict => verdict,
@@ -106,7 +106,7 @@ impl Resolver {
     }
 
     /// Whether a listing of `parent` shows this entry. It is `ENOENT` if the entry has gone.
-    pub fn shows(&self, parent: &Object, name: &[u8]) -> sys::Result<bool> {
+    pub fn is_listed(&self, parent: &Object, name: &[u8]) -> sys::Result<bool> {
         if is_reserved(name) {
             return Ok(false);
         }

@@ -31,7 +31,7 @@ pub use locate::AnonymousDevices;
 pub use object::{EffectiveLabel, Object, Writable, Zone};
 use object::{ObjectFd, ParentEntry};
 pub use proc::ProcEntry;
-pub use walk::{Found, Last, StatResult, Walk};
+pub use walk::{Last, Lookup, PathWalk, StatResult};
 
 /// Bounds the climb through `..`, which concurrent renames could otherwise keep going for ever.
 const MAX_DEPTH: usize = 1 << 16;
@@ -174,7 +174,7 @@ impl Resolver {
     }
 
     /// The same directory with its label read again: it may have been relabelled or moved since its lookup.
-    pub fn again(&self, directory: &Object) -> sys::Result<Object> {
+    pub fn refresh(&self, directory: &Object) -> sys::Result<Object> {
         self.directory(directory.directory()?.clone(), Stat::of(directory)?)
     }
 
@@ -242,16 +242,16 @@ impl Resolver {
         };
         if let Err(rule) = parent.effective.enterable_by(&self.subject) {
             let passage = self.entry(parent, name).ok().filter(leads_to_tree).ok_or_else(|| parent.refusal(rule))?;
-            return self.admit(passage);
+            return self.check_visible(passage);
         }
         if is_reserved(name) {
             return Err(Failure::refused(Rule::State, parent.path_of(name), None));
         }
-        self.admit(self.entry(parent, name)?)
+        self.check_visible(self.entry(parent, name)?)
     }
 
     /// Returns the object if the session may see it, or if it is one of the tree's ancestors.
-    pub fn admit(&self, object: Object) -> Checked<Object> {
+    pub fn check_visible(&self, object: Object) -> Checked<Object> {
         if object.effective.readable_by(&self.subject).is_err() && !self.tree_ancestors.contains(&object.stat.file_id())
         {
             object.visible(&self.subject)?;
@@ -265,13 +265,13 @@ impl Resolver {
     }
 
     /// The directory in which an object was found, and its name there.
-    pub fn directory_with(&self, object: &Object) -> sys::Result<(Object, Vec<u8>)> {
+    pub fn parent_and_name(&self, object: &Object) -> sys::Result<(Object, Vec<u8>)> {
         let (directory, name) = object.entry.as_ref().ok_or(Errno::NOENT)?;
         Ok((self.directory(directory.clone(), Stat::of(directory)?)?, name.to_vec()))
     }
 
     /// The object for something that the supervisor has just created in `parent`, with these xattrs.
-    pub fn fresh(&self, parent: &Object, name: Option<&[u8]>, fd: OwnedFd, stat: Stat, xattrs: Xattrs) -> Object {
+    pub fn created(&self, parent: &Object, name: Option<&[u8]>, fd: OwnedFd, stat: Stat, xattrs: Xattrs) -> Object {
         let entry = parent.directory().ok().cloned().zip(name.map(Into::into));
         let effective = parent.effective.of_entry(name, &Ok(xattrs.clone()));
         let object =

@@ -45,7 +45,7 @@ impl ProcEntry {
 
     /// Whether the file lists the IPC objects or keys of its opener's namespaces, which for the supervisor
     /// are the host's. It counts as such a file if its path cannot be read.
-    pub fn shows_host(object: &Object) -> bool {
+    pub fn lists_host_objects(object: &Object) -> bool {
         let Ok(path) = file::path_of_fd(object) else { return true };
         path.starts_with(b"/proc/sysvipc/") || path == b"/proc/keys" || path == b"/proc/key-users"
     }

@@ -17,7 +17,7 @@ use crate::sys::stat::Stat;
 use crate::sys::{self, Errno, file};
 use crate::tree::MAX_SYMLINKS;
 
-pub struct Walk<'a> {
+pub struct PathWalk<'a> {
     pub resolver: &'a Resolver,
     pub tasks: &'a Tasks,
     pub home: &'a Home,
@@ -56,16 +56,16 @@ pub enum StatResult {
     Object(Object),
 }
 
-pub enum Found {
+pub enum Lookup {
     Object(Object),
     Missing(Last),
 }
 
-impl Found {
+impl Lookup {
     pub fn existing(self) -> Checked<Object> {
         match self {
-            Found::Object(object) => Ok(object),
-            Found::Missing(_) => Err(Errno::NOENT.into()),
+            Lookup::Object(object) => Ok(object),
+            Lookup::Missing(_) => Err(Errno::NOENT.into()),
         }
     }
 }
@@ -90,9 +90,9 @@ fn may_search(directory: &Object) -> sys::Result<()> {
     Stat::entry(directory.as_fd(), b".").map(drop)
 }
 
-impl Walk<'_> {
+impl PathWalk<'_> {
     /// Walks to the directory of a path's last name. `start` is where a relative path starts.
-    pub fn to_last(&self, start: impl FnOnce() -> Checked<Object>, path: &[u8]) -> Checked<Last> {
+    pub fn find_parent(&self, start: impl FnOnce() -> Checked<Object>, path: &[u8]) -> Checked<Last> {
         let (mut state, here) = self.begin(start, path)?;
         let last = self.resolve_parent(&mut state, here, path)?;
         if !last.name.is_empty() {
@@ -102,13 +102,13 @@ impl Walk<'_> {
     }
 
     /// Walks a whole path. `follow` says whether to follow a final symbolic link.
-    pub fn find(&self, start: impl FnOnce() -> Checked<Object>, path: &[u8], follow: bool) -> Checked<Found> {
+    pub fn find(&self, start: impl FnOnce() -> Checked<Object>, path: &[u8], follow: bool) -> Checked<Lookup> {
         let (mut state, here) = self.begin(start, path)?;
         let last = self.resolve_parent(&mut state, here, path)?;
         self.resolve_last(&mut state, last, follow)
     }
 
-    /// As [`Walk::find`], when of a regular file only the metadata is wanted.
+    /// As [`PathWalk::find`], when of a regular file only the metadata is wanted.
     pub fn find_stat(&self, start: impl FnOnce() -> Checked<Object>, path: &[u8], follow: bool) -> Checked<StatResult> {
         let (mut state, here) = self.begin(start, path)?;
         let last = self.resolve_parent(&mut state, here, path)?;
@@ -142,35 +142,35 @@ impl Walk<'_> {
     }
 
     /// Looks the last name of a path or of a link's target up, and follows it if it is a link that is to be followed.
-    fn resolve_last(&self, state: &mut WalkState, last: Last, follow: bool) -> Checked<Found> {
+    fn resolve_last(&self, state: &mut WalkState, last: Last, follow: bool) -> Checked<Lookup> {
         if self.creates && state.depth == 0 && last.has_slash && last.is_real_name() {
             return Err(may_search(&last.directory).err().unwrap_or(Errno::ISDIR).into());
         }
         let reads = self.reads.filter(|_| state.depth == 0 && last.is_plain_name());
         let opened = reads.and_then(|flags| self.resolver.open_fast_path(&last.directory, &last.name, flags));
         let mut object = match opened.unwrap_or_else(|| self.step(state, &last.directory, &last.name)) {
-            Err(failure) if failure.is(Errno::NOENT) => return Ok(Found::Missing(last)),
+            Err(failure) if failure.is(Errno::NOENT) => return Ok(Lookup::Missing(last)),
             object => object?,
         };
         let has_slash = last.has_slash;
         if object.stat.is_link() && (follow || has_slash || self.home.lends_file(&object)) {
             object = match self.follow(state, last.directory, object)? {
-                Found::Object(object) => object,
-                Found::Missing(last) => {
-                    return Ok(Found::Missing(Last { has_slash: has_slash || last.has_slash, ..last }));
+                Lookup::Object(object) => object,
+                Lookup::Missing(last) => {
+                    return Ok(Lookup::Missing(Last { has_slash: has_slash || last.has_slash, ..last }));
                 }
             };
         }
         require(!has_slash || object.stat.is_directory(), Errno::NOTDIR)?;
-        Ok(Found::Object(object))
+        Ok(Lookup::Object(object))
     }
 
     fn step(&self, state: &mut WalkState, here: &Object, name: &[u8]) -> Checked<Object> {
         let next = match name {
-            b"" => return self.resolver.admit(here.clone()),
+            b"" => return self.resolver.check_visible(here.clone()),
             b"." | b".." => {
                 may_search(here)?;
-                self.resolver.admit(if name == b"." { here.clone() } else { self.up(state, here)? })?
+                self.resolver.check_visible(if name == b"." { here.clone() } else { self.up(state, here)? })?
             }
             _ => {
                 let child = self.resolver.child(here, name)?;
@@ -200,14 +200,14 @@ impl Walk<'_> {
         Ok(parent)
     }
 
-    fn follow(&self, state: &mut WalkState, directory: Object, link: Object) -> Checked<Found> {
+    fn follow(&self, state: &mut WalkState, directory: Object, link: Object) -> Checked<Lookup> {
         state.links += 1;
         require(state.links <= MAX_SYMLINKS && !self.how.contains(ResolveFlags::NO_SYMLINKS), Errno::LOOP)?;
         require(!sys::sticky::forbids_following(&directory.stat, &link.stat), Errno::ACCESS)?;
         link.readable(&self.resolver.subject)?;
         if let Some(entry) = ProcEntry::of(&link, self.tasks)? {
             entry.readable(&link, self.caller)?;
-            return self.follow_magic_link(state, &directory, &link).map(Found::Object);
+            return self.follow_magic_link(state, &directory, &link).map(Lookup::Object);
         }
         let target = self.target(&link)?;
         require(!target.is_empty(), Errno::NOENT)?;
@@ -229,14 +229,14 @@ impl Walk<'_> {
     fn follow_magic_link(&self, state: &WalkState, directory: &Object, link: &Object) -> Checked<Object> {
         require(!self.how.contains(ResolveFlags::NO_MAGICLINKS), Errno::LOOP)?;
         require(state.scope.is_none(), Errno::XDEV)?;
-        self.check_xdev(directory, self.behind(link)?)
+        self.check_xdev(directory, self.magic_link_target(link)?)
     }
 
     /// The object that a magic link leads to, if the session may see it.
-    pub fn behind(&self, link: &Object) -> Checked<Object> {
+    pub fn magic_link_target(&self, link: &Object) -> Checked<Object> {
         let (directory, name) = link.entry.as_ref().ok_or(Errno::NOENT)?;
         let fd = rustix::fs::openat(directory, &name[..], OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
-        self.resolver.admit(self.resolver.locate_uncached(fd)?)
+        self.resolver.check_visible(self.resolver.locate_uncached(fd)?)
     }
 
     /// A link's target as the caller would read it.

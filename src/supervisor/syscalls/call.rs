@@ -8,7 +8,7 @@ use rustix::fs::{OFlags, ResolveFlags};
 use syscalls::Sysno;
 
 use crate::policy::{Rule, Subject};
-use crate::supervisor::resolve::{Found, Last, Object, Resolver, StatResult, Walk};
+use crate::supervisor::resolve::{Last, Lookup, Object, PathWalk, Resolver, StatResult};
 use crate::supervisor::runtime::Session;
 use crate::supervisor::runtime::tracer::ExitCheck;
 use crate::supervisor::taint::{End, Recorder, Span};
@@ -148,9 +148,18 @@ impl Call {
         require(rest.iter().all(|&byte| byte == 0), Errno::TOOBIG).map(|()| words)
     }
 
-    pub fn walk(&self, how: ResolveFlags) -> Walk<'_> {
+    pub fn walk(&self, how: ResolveFlags) -> PathWalk<'_> {
         let Session { resolver, tasks, home, .. } = self.session;
-        Walk { resolver, tasks, home, caller: &self.task, how, creates: false, reads: None, borrowed: &self.borrowed }
+        PathWalk {
+            resolver,
+            tasks,
+            home,
+            caller: &self.task,
+            how,
+            creates: false,
+            reads: None,
+            borrowed: &self.borrowed,
+        }
     }
 
     /// The object behind a descriptor or `AT_FDCWD`, whatever its label.
@@ -166,7 +175,7 @@ impl Call {
         Ok(self.resolver().locate(self.task.descriptor(number)?)?)
     }
 
-    pub fn find(&self, directory: i32, path: &[u8], follow: bool) -> Checked<Found> {
+    pub fn find(&self, directory: i32, path: &[u8], follow: bool) -> Checked<Lookup> {
         self.walk(ResolveFlags::empty()).find(|| self.held(directory), path, follow)
     }
 
@@ -182,7 +191,7 @@ impl Call {
     }
 
     fn admit(&self, held: Object) -> Checked<Object> {
-        if self.session.inherited.is_callers_choice(&held) { Ok(held) } else { self.resolver().admit(held) }
+        if self.session.inherited.is_callers_choice(&held) { Ok(held) } else { self.resolver().check_visible(held) }
     }
 
     /// The object that a call names. The session dominates it.
@@ -214,7 +223,7 @@ impl Call {
     /// The directory and the last name of the path that a call names.
     pub fn last(&self, name: Name) -> Checked<Last> {
         let Name::Path { directory, address, .. } = name else { return Err(Errno::INVAL.into()) };
-        self.walk(ResolveFlags::empty()).to_last(|| self.held(directory), &self.path(address)?)
+        self.walk(ResolveFlags::empty()).find_parent(|| self.held(directory), &self.path(address)?)
     }
 
     pub fn transfer(&self, from: Option<End<'_>>, to: Option<End<'_>>, span: Span) -> Checked<()> {

@@ -28,7 +28,7 @@ fn new_xattrs(call: &Call, directory: &Object) -> Xattrs {
 /// Checks that a name is free and that the session may add it. Returns its directory as it stands now.
 pub fn vacancy(call: &Call, last: &Last) -> Checked<Object> {
     require(last.is_real_name(), Errno::EXIST)?;
-    let directory = call.resolver().again(&last.directory)?;
+    let directory = call.resolver().refresh(&last.directory)?;
     match call.resolver().child(&directory, &last.name) {
         Ok(_) => Err(Errno::EXIST.into()),
         Err(failure) if failure.is(Errno::NOENT) => directory.entries_changeable(call.subject()).map(|()| directory),
@@ -66,7 +66,7 @@ pub fn create(
         if staged.is_some() {
             rustix::fs::renameat_with(fd, first_name, fd, name, RenameFlags::NOREPLACE)?;
         }
-        Ok(call.resolver().fresh(&directory, Some(name), handle, stat, xattrs))
+        Ok(call.resolver().created(&directory, Some(name), handle, stat, xattrs))
     });
     let object = labelled.inspect_err(|_| {
         let _ = rustix::fs::unlinkat(fd, first_name, AtFlags::empty())
@@ -87,7 +87,7 @@ pub fn unnamed(call: &Call, directory: &Object, flags: OFlags, mode: Mode) -> Ch
         let location = Location { fd: fd.as_fd(), stat: &stat, entry: None };
         call.session.tree.lock()?.write_xattrs(location, &Xattrs::default(), &xattrs)?;
     }
-    let object = call.resolver().fresh(directory, None, fd, stat, xattrs);
+    let object = call.resolver().created(directory, None, fd, stat, xattrs);
     call.recorder().created(&call.task, &object)?;
     Ok(object)
 }

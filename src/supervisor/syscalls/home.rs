@@ -11,7 +11,7 @@ use std::path::Path;
 
 use rustix::fs::{AtFlags, CWD, Dir, Mode, OFlags, RenameFlags};
 
-use crate::supervisor::resolve::{Found, Last, Object, Zone};
+use crate::supervisor::resolve::{Last, Lookup, Object, Zone};
 use crate::supervisor::syscalls::call::Call;
 use crate::supervisor::syscalls::create::{create, staging_name};
 use crate::supervisor::task::failure::{Checked, require};
@@ -62,7 +62,7 @@ fn refresh(call: &Call, ours: BorrowedFd<'_>, path: &[u8], depth: u32) -> Checke
             || rustix::fs::readlinkat(ours, &name[..], Vec::new()).is_ok_and(|it| it.as_bytes() == target);
         // Another session may be doing the same, and a missing link costs only convenience.
         match (have.contains(name), offered.contains(name)) {
-            (false, _) if call.resolver().shows(&real, name) == Ok(true) => {
+            (false, _) if call.resolver().is_listed(&real, name) == Ok(true) => {
                 _ = rustix::fs::symlinkat(&target[..], ours, &name[..]);
             }
             (true, false) if is_our_link() => _ = rustix::fs::unlinkat(ours, &name[..], AtFlags::empty()),
@@ -81,7 +81,7 @@ fn refresh(call: &Call, ours: BorrowedFd<'_>, path: &[u8], depth: u32) -> Checke
 /// Call at the start of a session: links what is new in the real home, and unlinks what has gone from it.
 pub fn refresh_links(call: &Call) {
     let Some(real) = &call.session.home.real else { return };
-    let home = call.find(libc::AT_FDCWD, HOME_IN_SESSION.as_bytes(), true).and_then(Found::existing);
+    let home = call.find(libc::AT_FDCWD, HOME_IN_SESSION.as_bytes(), true).and_then(Lookup::existing);
     if let Err(failure) = home.and_then(|home| refresh(call, home.as_fd(), real, 0)) {
         tracing::info!("the real home's files are not linked into the session's: {failure:?}");
     }
@@ -124,7 +124,7 @@ pub fn is_adopted_on_entry(call: &Call, found: &Object, depth: usize) -> bool {
 
 /// Puts a copy of what a borrowed link leads to in its place.
 pub fn adopt(call: &Call, link: &Object) -> Checked<()> {
-    let (directory, name) = call.resolver().directory_with(link)?;
+    let (directory, name) = call.resolver().parent_and_name(link)?;
     let target = file::read_link(link)?;
     let last = Last { directory, name, has_slash: false };
     let unlink = || {
@@ -137,7 +137,7 @@ pub fn adopt(call: &Call, link: &Object) -> Checked<()> {
             _ => Ok(()),
         }
     };
-    let Found::Object(real) = call.find(libc::AT_FDCWD, &target, true)? else { return Ok(unlink()?) };
+    let Lookup::Object(real) = call.find(libc::AT_FDCWD, &target, true)? else { return Ok(unlink()?) };
     real.readable(call.subject())?;
     require(real.zone() == Zone::System && real.effective.label.is_none(), Errno::ACCESS)?;
     let mode = Mode::from_raw_mode(real.stat.permissions() & 0o777);
@@ -166,7 +166,7 @@ pub fn adopt(call: &Call, link: &Object) -> Checked<()> {
     }
     rustix::fs::mkdirat(&last.directory, &staged[..], mode | Mode::RWXU)?;
     let adopted = file::open_path(&last.directory, &staged)?;
-    for name in names.iter().filter(|name| call.resolver().shows(&real, name) == Ok(true)) {
+    for name in names.iter().filter(|name| call.resolver().is_listed(&real, name) == Ok(true)) {
         rustix::fs::symlinkat([&target[..], name].join(&b'/'), &adopted, &name[..])?;
     }
     rustix::fs::renameat_with(&last.directory, &staged[..], &last.directory, &last.name[..], RenameFlags::EXCHANGE)?;

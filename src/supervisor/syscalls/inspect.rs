@@ -53,7 +53,7 @@ pub fn readlink(call: &Call, directory: i32, first: usize) -> Checked<Reply> {
     require(room > 0, Errno::INVAL)?;
     let path = call.path(call.word(first))?;
     let link = match &path[..] {
-        [] => call.resolver().admit(call.held(directory)?)?,
+        [] => call.resolver().check_visible(call.held(directory)?)?,
         path => match call.find_stat(directory, path, false)? {
             StatResult::Object(object) => object,
             StatResult::File(_) => return Err(Errno::INVAL.into()),
@@ -66,7 +66,7 @@ pub fn readlink(call: &Call, directory: i32, first: usize) -> Checked<Reply> {
     if let Some(entry) = ProcEntry::of(&link, &call.session.tasks)? {
         // It tells the present name of an open object, which the officer may have raised since.
         entry.readable(&link, &call.task)?;
-        if let Err(refusal @ Failure::Refused(_)) = walk.behind(&link) {
+        if let Err(refusal @ Failure::Refused(_)) = walk.magic_link_target(&link) {
             return Err(refusal);
         }
     }
@@ -83,12 +83,12 @@ pub fn chdir(call: &Call) -> Checked<Reply> {
     }
     require(directory.stat.is_directory(), Errno::NOTDIR)?;
     call.resolver().may_enter(&directory)?;
-    call.task.current.begin_move();
+    call.task.current.begin_chdir();
     Ok(Reply::Then(ExitCheck::Directory))
 }
 
 /// We do not see this call end, so from now on `/proc` is asked at each lookup.
 pub fn fchdir(call: &Call) -> Checked<Reply> {
-    call.task.current.begin_move();
+    call.task.current.begin_chdir();
     Ok(Reply::Proceed)
 }

@@ -35,7 +35,7 @@ pub fn entries(call: &Call) -> Checked<Reply> {
         let entries: Vec<_> = dirent::parse(&batch[..filled]).collect();
         let names: Vec<_> = entries.iter().map(|entry| (entry.name, entry.kind())).collect();
         let mut visible: Vec<Dirent> = Vec::with_capacity(entries.len());
-        for (entry, is_shown) in entries.iter().zip(call.resolver().shown(&directory, &names)?) {
+        for (entry, is_shown) in entries.iter().zip(call.resolver().are_listed(&directory, &names)?) {
             if is_shown {
                 visible.push(*entry);
             } else if let Some(previous) = visible.last_mut() {

@@ -25,7 +25,7 @@ struct Entry {
 impl Entry {
     /// Hold the tree's lock.
     fn find(call: &Call, last: &Last) -> Checked<Entry> {
-        let directory = call.resolver().again(&last.directory)?;
+        let directory = call.resolver().refresh(&last.directory)?;
         let object = match call.resolver().child(&directory, &last.name) {
             Err(failure) if failure.is(Errno::NOENT) => None,
             object => Some(object?),

@@ -9,7 +9,7 @@ use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
 use super::{create, permit};
 use crate::policy::Rule;
 use crate::supervisor::resolve::devices::Device;
-use crate::supervisor::resolve::{Found, Last, Object, Walk, Zone};
+use crate::supervisor::resolve::{Last, Lookup, Object, PathWalk, Zone};
 use crate::supervisor::runtime::tracer::{ExitCheck, MARK};
 use crate::supervisor::syscalls::call::{Call, DONE, Reply};
 use crate::supervisor::syscalls::home;
@@ -32,19 +32,19 @@ struct Request {
 }
 
 impl Request {
-    fn find(&self, call: &Call) -> Checked<Found> {
+    fn find(&self, call: &Call) -> Checked<Lookup> {
         let is_exclusive = self.flags.contains(OFlags::CREATE | OFlags::EXCL) && !self.flags.contains(OFlags::PATH);
         let follow = !self.flags.contains(OFlags::NOFOLLOW) && !is_exclusive;
         let creates = self.flags.contains(OFlags::CREATE) && !self.flags.contains(OFlags::PATH);
         let only_reads = !writes(self.flags) && !self.flags.intersects(NOT_FOR_READING);
         let reads = only_reads.then_some(self.flags - LOOKUP);
         loop {
-            let found = Walk { creates, reads, ..call.walk(self.how) }.find(
+            let found = PathWalk { creates, reads, ..call.walk(self.how) }.find(
                 || call.held(self.directory),
                 &self.path,
                 follow,
             )?;
-            if !matches!(&found, Found::Object(object) if home::is_adopted_on_entry(call, object, 2)) {
+            if !matches!(&found, Lookup::Object(object) if home::is_adopted_on_entry(call, object, 2)) {
                 return Ok(found);
             }
         }
@@ -102,15 +102,15 @@ fn perform(call: &Call, request: &Request) -> Checked<Reply> {
     require(!flags.contains(TMPFILE) || flags.contains(OFlags::DIRECTORY) && writes(flags), Errno::INVAL)?;
     loop {
         let made = match request.find(call)? {
-            Found::Object(_) if flags.contains(OFlags::CREATE | OFlags::EXCL) => return Err(Errno::EXIST.into()),
-            Found::Object(directory) if flags.contains(TMPFILE) => {
+            Lookup::Object(_) if flags.contains(OFlags::CREATE | OFlags::EXCL) => return Err(Errno::EXIST.into()),
+            Lookup::Object(directory) if flags.contains(TMPFILE) => {
                 create::unnamed(call, &directory, flags, request.mode)
             }
-            Found::Object(object) => {
+            Lookup::Object(object) => {
                 return Ok(Reply::descriptor(existing(call, &object, flags)?, flags.bits() as i32));
             }
-            Found::Missing(last) if creates && last.directory.zone() != Zone::Proc => new_file(call, &last, request),
-            Found::Missing(_) => return Err(Errno::NOENT.into()),
+            Lookup::Missing(last) if creates && last.directory.zone() != Zone::Proc => new_file(call, &last, request),
+            Lookup::Missing(_) => return Err(Errno::NOENT.into()),
         };
         // If another process has made it meanwhile, that one is opened.
         if made.as_ref().is_err_and(|failure| failure.is(Errno::EXIST))

@@ -33,7 +33,7 @@ pub fn open(call: &Call, object: &Object, reads: bool, writes: bool) -> Checked<
             Some(entry) if !writes || entry.is_writable_by(&call.task) => entry.readable(object, &call.task),
             Some(_) => Err(object.refusal(Rule::Process)),
             None if writes => Err(object.refusal(Rule::System)),
-            None if ProcEntry::shows_host(object) => Err(Errno::NOENT.into()),
+            None if ProcEntry::lists_host_objects(object) => Err(Errno::NOENT.into()),
             None => Ok(()),
         },
         (FileType::Directory, _) if writes => object.entries_changeable(call.subject()),

@@ -12,7 +12,7 @@ use crate::label::Label;
 use crate::officer::{Inventory, ODI_QUESTION, Odi, STATUS_QUESTION, Status};
 use crate::policy::Refusal;
 use crate::provenance::Assessment;
-use crate::supervisor::resolve::{Found, Object};
+use crate::supervisor::resolve::{Lookup, Object};
 use crate::supervisor::syscalls::call::Call;
 use crate::supervisor::taint::{Depth, Slot};
 use crate::supervisor::task::failure::Checked;
@@ -56,7 +56,7 @@ fn odi(call: &Call, object: &Object) -> Checked<Vec<u8>> {
         Some((directory, _)) if object.stat.is_link() => {
             let start = || Ok(call.resolver().locate_directory(directory.as_fd(), Stat::of(&**directory)?)?);
             let found = call.walk(ResolveFlags::empty()).find(start, &file::read_link(object)?, true);
-            found.and_then(Found::existing).ok()
+            found.and_then(Lookup::existing).ok()
         }
         _ => None,
     };

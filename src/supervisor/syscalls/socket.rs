@@ -104,7 +104,7 @@ pub fn bind(call: &Call) -> Checked<Reply> {
         socket::bind(socket.as_fd(), &address.given)?;
         return DONE;
     };
-    let last = call.walk(ResolveFlags::empty()).to_last(|| call.held(libc::AT_FDCWD), path)?;
+    let last = call.walk(ResolveFlags::empty()).find_parent(|| call.held(libc::AT_FDCWD), path)?;
     require(!last.has_slash || !last.is_real_name(), Errno::NOENT)?;
     let made = create(call, &last, |directory, name| {
         bind_as(socket.as_fd(), &address.given, path, directory, name).map(|()| None)

@@ -129,7 +129,7 @@ impl Watcher {
         if object.stat.is_directory() && watch.directory.replace(object.clone()).is_none() {
             for entry in Dir::new(file::reopen(object, OFlags::RDONLY)?)?.flatten() {
                 let name = entry.file_name().to_bytes();
-                watch.names.extend((self.resolver.shows(object, name) == Ok(true)).then(|| name.to_vec()));
+                watch.names.extend((self.resolver.is_listed(object, name) == Ok(true)).then(|| name.to_vec()));
             }
         }
         Ok(id)
@@ -196,8 +196,8 @@ impl Watcher {
         } else if mask & DEPARTURES != 0 {
             watch.names.remove(name)
         } else {
-            let directory = watch.directory.as_ref().and_then(|directory| self.resolver.again(directory).ok());
-            match directory.map(|directory| self.resolver.shows(&directory, name)) {
+            let directory = watch.directory.as_ref().and_then(|directory| self.resolver.refresh(directory).ok());
+            match directory.map(|directory| self.resolver.is_listed(&directory, name)) {
                 Some(Ok(true)) => _ = watch.names.insert(name.to_vec()),
                 Some(Ok(false)) => _ = watch.names.remove(name),
                 _ => {}

@@ -108,7 +108,7 @@ impl Mounts {
     pub fn build(&self) -> Result<()> {
         rustix::process::umask(Mode::from_raw_mode(0o022));
         let mut binds = Vec::new();
-        for name in devices::BORROWED {
+        for name in devices::HOST_DEVICES {
             let path = Path::new("/dev").join(name);
             binds.push((clone_mount(&path, MOUNT_ATTR_NOSUID | MOUNT_ATTR_RDONLY)?, path));
         }

@@ -92,7 +92,7 @@ impl Tracer {
             return stop.kill();
         };
         if matches!(pending.exit_check, ExitCheck::Directory) {
-            task.current.end_move();
+            task.current.end_chdir();
         }
         if matches!(pending.exit_check, ExitCheck::Mediation | ExitCheck::HandleByOpenat { .. }) {
             registers.restore_syscall(pending.name.id() as usize, pending.arguments);
@@ -115,7 +115,7 @@ impl Tracer {
                 if self.session.inherited.is_callers_choice(&object) {
                     Ok(())
                 } else {
-                    resolver.admit(object).map(drop)
+                    resolver.check_visible(object).map(drop)
                 }
             }
             ExitCheck::Pair(address) => {
