@@ -76,10 +76,13 @@ pub(super) fn unwritable<T>(found: &OpenObject, work: impl FnOnce(&NoWriters<'_>
     }
 }
 
-/// The label of what a directory's attributes hold.
-pub(super) fn attributes(inventory: &Inventory, directory: &OpenObject, object: ObjectId) -> Result<Label, Why> {
-    match content::attributes_of(directory.fd.as_fd())? {
+/// The label of what the xattrs and inode flags of a directory or a symbolic link hold.
+pub(super) fn attributes(inventory: &Inventory, found: &OpenObject, object: ObjectId) -> Result<Label, Why> {
+    let has_flags = found.info.kind == Kind::Directory && content::chosen_inode_flags(found.reader()?.as_fd())? != 0;
+    match content::attributes_of(found.fd.as_fd())? {
         Some(_) => Ok(inventory.assessment.attributes(object)?),
+        // Flags that no session is on record as setting were inherited from the parent directory.
+        None if has_flags => Ok(inventory.assessment.attributes(object).unwrap_or_default()),
         None => Ok(Label::default()),
     }
 }
@@ -119,6 +122,9 @@ impl Examiner<'_> {
                 Ok(Facts::Directory { attributes: attributes(self.inventory, &found, object)?, moves: home.is_some() })
             }
             Kind::Link if found.stat.links() > 1 => Err(Why::ManyNames),
+            Kind::Link if content::attributes_of(found.fd.as_fd())?.is_some() => {
+                Err(Why::Attributes(attributes(self.inventory, &found, object)?))
+            }
             Kind::Link => {
                 let link = ResolvedPath::at(self.cursor.tree, &survey.path(index))?;
                 if link.object.info.file_id != found.info.file_id {

@@ -3,14 +3,14 @@
 use std::sync::mpsc;
 use std::thread;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 
 use super::locate::ResolvedPath;
 use super::object::ObjectInfo;
 use super::survey::Survey;
 use crate::journal;
 use crate::label::{HIGHEST_CATEGORY, HIGHEST_LEVEL, Label};
-use crate::provenance::{Assessment, Graph, Key, Ledger, ObjectId, Record, Runs, Sightings};
+use crate::provenance::{Assessment, Event, Graph, Key, Ledger, Object, ObjectId, Record, Runs, Sightings};
 use crate::text::Text;
 use crate::tree::Tree;
 
@@ -51,6 +51,16 @@ impl Tree {
     }
 }
 
+/// A raise by `setfattr` is only on the file, and would go with it. So whichever command finds one journals it.
+fn record_raises(tree: &Tree, raises: Vec<Event>) -> Result<()> {
+    if raises.is_empty() {
+        return Ok(());
+    }
+    let mut journal = tree.journal()?;
+    raises.into_iter().for_each(|raise| journal.record(raise));
+    journal.commit()
+}
+
 impl Inventory {
     /// The journal is read first, so whatever changes meanwhile is found not to match it.
     pub fn load(tree: &Tree) -> Result<Inventory> {
@@ -72,20 +82,26 @@ impl Inventory {
         }
         let highest = Label::new(HIGHEST_LEVEL, 0..=HIGHEST_CATEGORY)?;
         let mut sightings = Sightings::new(&graph);
-        let mut sight = |object, info: &ObjectInfo| {
-            sightings.add(object, info.label.as_ref().unwrap_or(&highest), info.xattrs.opened)
+        let mut raises = Vec::new();
+        let mut sight = |object, info: &ObjectInfo, name: &dyn Fn() -> Text| {
+            let labelled = info.xattrs.label.is_some().then_some(info.key);
+            sightings.add(object, info.label.as_ref().unwrap_or(&highest), labelled, info.xattrs.opened);
+            if let Some(label) = info.label.as_ref().filter(|label| graph[object].is_unrecorded_raise(label)) {
+                raises.push(Event::RaiseFound { object: Object { path: name(), key: info.key }, label: label.clone() });
+            }
         };
         for (index, (entry, object)) in survey.entries.iter().zip(&objects).enumerate() {
             // What has no label of its own in a home is a copy from the real home, and a part of the system.
             if let Some(object) = object.filter(|_| entry.info.xattrs.label.is_some() || survey.home(index).is_none()) {
-                sight(object, &entry.info);
+                sight(object, &entry.info, &|| survey.name(tree, index));
             }
         }
         for (path, object) in graph.objects.outside() {
             if let Ok(located) = ResolvedPath::at(tree, path.as_path()) {
-                sight(object, &located.object.info);
+                sight(object, &located.object.info, &|| path.clone());
             }
         }
+        record_raises(tree, raises).context("cannot record a label that was raised with setfattr")?;
         Ok(Inventory { survey, assessment: Assessment::new(graph, sightings), runs, objects, entries })
     }
 

@@ -28,6 +28,8 @@ pub struct ObjectInfo {
     /// All absent, if they cannot be read.
     pub xattrs: Xattrs,
     pub(super) file_id: FileId,
+    /// Whether it has more than one hard link. A directory never has.
+    pub(super) has_other_links: bool,
 }
 
 impl Deref for ObjectInfo {
@@ -88,7 +90,8 @@ impl OpenObject {
         let lowest = || ObjectLabel { label: Some(Label::default()), sharing: Sharing::Strict };
         let effective = parent.map_or_else(lowest, |parent| parent.info.effective.clone());
         let xattrs = Xattrs::default();
-        let info = ObjectInfo { name, kind, key: xattrs.key(&stat), effective, xattrs, file_id: stat.file_id() };
+        let (key, has_other_links) = (xattrs.key(&stat), kind != Kind::Directory && stat.links() > 1);
+        let info = ObjectInfo { name, kind, key, effective, xattrs, file_id: stat.file_id(), has_other_links };
         Ok(OpenObject { info, fd, stat, directory: parent.map(|parent| parent.fd.clone()), is_readable })
     }
 

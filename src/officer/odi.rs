@@ -36,7 +36,13 @@ pub struct Odi {
 /// What a file with an owner holds. One that cannot be read cannot be shown to be unchanged.
 pub(super) fn holding(assessment: &Assessment, found: &OpenObject, origin: Origin) -> Result<Holding, Doubt> {
     let (holding, recorded) = assessment.file(assessment.recorded(origin)?)?;
-    if found.content() == Ok(recorded) { Ok(holding) } else { Err(Doubt::Changed) }
+    let mut content = found.content().map_err(|_| Doubt::Changed)?;
+    // A copy or an empty file is judged by its content alone, so its layout must be accounted for. Any
+    // other file holds all that was written to it, in whatever layout, and the file system may change that.
+    if holding.evidence != Evidence::Copy && found.stat.size() > 0 {
+        content.layout = None;
+    }
+    if content.is_unchanged_from(&recorded) { Ok(holding) } else { Err(Doubt::Changed) }
 }
 
 impl Odi {

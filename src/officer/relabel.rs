@@ -51,7 +51,9 @@ impl Relabelling<'_> {
                 "{name} is no directory, so it is neither shared nor strict"
             );
             let rises = info.label.as_ref().is_none_or(|old| old != to && to.dominates(old));
-            let first = survey.add(self.tree, object, if is_recursive || rises { usize::MAX } else { 0 });
+            // The label that a directory has already may come from `setfattr`, which leaves hard links as they were.
+            let covers_links = rises || info.label.as_ref() == Some(to) && !to.is_lowest();
+            let first = survey.add(self.tree, object, if is_recursive || covers_links { usize::MAX } else { 0 });
             let mut follows = Vec::new();
             for (index, entry) in survey.entries.iter().enumerate().skip(first) {
                 let is_named = is_recursive || index == first;
@@ -59,12 +61,14 @@ impl Relabelling<'_> {
                 // Another tree is closed to this one's sessions, whatever its label.
                 follows.push(is_named && !(entry.is_opaque && index != first) || !is_named && inherits);
                 let sharing = sharing.filter(|_| is_named && entry.info.kind == Kind::Directory);
-                changes.extend(follows[index - first].then(|| Change {
-                    index,
-                    to: to.clone(),
-                    sharing,
-                    is_inherited: !is_named,
-                }));
+                // A hard link in a lower directory would be a way around the raised one.
+                if let Some(label) = entry.info.label.as_ref().filter(|_| !is_named && entry.info.has_other_links)
+                    && !entry.info.xattrs.label.as_ref().is_some_and(|own| own.dominates(to))
+                {
+                    changes.push(Change { index, to: label.join(to), sharing: None, is_inherited: false });
+                } else if follows[index - first] && (is_named || rises) {
+                    changes.push(Change { index, to: to.clone(), sharing, is_inherited: !is_named });
+                }
             }
         }
         Ok((survey, changes))

@@ -9,20 +9,28 @@ use super::objects::Raise;
 use crate::label::Label;
 
 /// What the disk says now of the objects that the journal knows.
-pub struct Sightings {
-    labels: Vec<Option<Label>>,
-    opened: Vec<bool>,
+pub struct Sightings(Vec<OnDisk>);
+
+#[derive(Clone, Default)]
+struct OnDisk {
+    /// The join of its labels under all of its names.
+    label: Option<Label>,
+    /// The file, if it has a label of its own.
+    labelled: Option<Key>,
+    opened: bool,
 }
 
 impl Sightings {
     pub fn new(graph: &Graph) -> Sightings {
-        Sightings { labels: vec![None; graph.objects.count()], opened: vec![false; graph.objects.count()] }
+        Sightings(vec![OnDisk::default(); graph.objects.count()])
     }
 
-    pub fn add(&mut self, object: ObjectId, label: &Label, opened: bool) {
-        let seen = &mut self.labels[object.index()];
-        *seen = Some(seen.as_ref().map_or(label.clone(), |other| other.join(label)));
-        self.opened[object.index()] |= opened;
+    /// Adds one name of an object. `labelled` is the file's key, if `label` is its own and not inherited.
+    pub fn add(&mut self, object: ObjectId, label: &Label, labelled: Option<Key>, opened: bool) {
+        let found = &mut self.0[object.index()];
+        found.label = Some(found.label.as_ref().map_or(label.clone(), |other| other.join(label)));
+        found.labelled = found.labelled.or(labelled);
+        found.opened |= opened;
     }
 }
 
@@ -88,8 +96,8 @@ pub struct Assessment {
 impl Assessment {
     pub fn new(mut graph: Graph, sightings: Sightings) -> Assessment {
         let mut raises = Vec::with_capacity(graph.objects.count());
-        for ((known, label), opened) in graph.objects.rows.iter_mut().zip(sightings.labels).zip(sightings.opened) {
-            raises.push(known.raise_given(label.as_ref()));
+        for (known, OnDisk { label, labelled, opened }) in graph.objects.rows.iter_mut().zip(sightings.0) {
+            raises.push(known.raise_given(label.as_ref(), labelled));
             // The session that opened it died before it could say when.
             known.opened = known.opened.or(opened.then_some(i64::MIN));
         }

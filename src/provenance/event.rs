@@ -71,9 +71,27 @@ crate::text::serde_as_string!(Digest);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Content {
     pub data: Digest,
-    /// Its `user.*` attributes other than ours, if it has any.
+    /// Its xattrs that count as content, if it has any.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub attributes: Option<Digest>,
+    /// Its holes, extents, inode flags and bytes past the end, unless they are ordinary.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub layout: Option<Digest>,
+}
+
+impl Content {
+    /// Whether this holds nothing that `original` does not. A copy may leave out the xattrs and the layout.
+    pub fn is_copy_of(&self, original: &Content) -> bool {
+        self.data == original.data
+            && (self.attributes.is_none() || self.attributes == original.attributes)
+            && (self.layout.is_none() || self.layout == original.layout)
+    }
+
+    /// Whether a file with this content is still the version that was `recorded`. Its layout may have
+    /// become ordinary with no write, as when writeback clears the bytes past the end.
+    pub fn is_unchanged_from(&self, recorded: &Content) -> bool {
+        self.attributes == recorded.attributes && self.is_copy_of(recorded)
+    }
 }
 
 /// A node's number within its session.
@@ -261,6 +279,11 @@ pub enum Event {
         to: Label,
         sharing: Option<Sharing>,
         reason: Option<Text>,
+    },
+    /// A command found an object at a higher label than the journal expected: it was raised with `setfattr`.
+    RaiseFound {
+        object: Object,
+        label: Label,
     },
     /// An officer released a seal.
     Release {

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::event::{Content, Event, Evidence, Id, Kind, Node, Object, Reading, Record};
+use super::event::{Content, Event, Evidence, Id, Key, Kind, Node, Object, Reading, Record};
 use super::graph::{Cause, ChainId, Command, CommandId, Graph, ObjectId, Role, Session, SessionId, StateId};
 use super::graph::{Version, VersionId, command_line};
 use super::replace::Replacements;
@@ -39,11 +39,15 @@ impl Ledger {
                 }
             }
             Event::Relabel { object, from, to, .. } => {
-                let object = graph.objects.named(object);
-                graph[object].relabel(from.as_ref(), &to, record);
+                let (key, object) = (object.key, graph.objects.named(object));
+                graph[object].relabel(key, from.as_ref(), &to, record);
                 if from.is_some_and(|from| !to.dominates(&from)) {
                     cap(graph, object, record);
                 }
+            }
+            Event::RaiseFound { object, label } => {
+                let (key, object) = (object.key, graph.objects.named(object));
+                graph[object].found_at(key, &label, record);
             }
             Event::Release { object, .. } => {
                 let object = graph.objects.named(object);
@@ -121,21 +125,25 @@ impl Turn<'_> {
                 self.write(node, by, object, kind);
             }
             Event::Write { node, by, object } => {
-                let object = self.touch(object);
+                let (key, object) = (object.key, self.touch(object));
+                self.note_label_of_changed(object, key);
                 self.write(node, by, object, Kind::File);
             }
             Event::Finish { node, content, evidence, of } => self.finish(node, content, evidence, of),
             Event::Rename { object, to, over, .. } => {
-                let object = self.graph.objects.named(object);
-                if let Some(over) = over.and_then(|key| self.graph.objects.with_key(key)).filter(|&over| over != object)
-                {
+                let (key, object) = (object.key, self.graph.objects.named(object));
+                self.note_label_of_changed(object, key);
+                let replaced = over.and_then(|key| Some((key, self.graph.objects.find(key, &to)?)));
+                if let Some((key, over)) = replaced.filter(|&(_, over)| over != object) {
+                    self.note_label_of_changed(over, key);
                     self.graph.objects.unplace(over);
                     replacements.renamed(self.graph, object, over, self.running.session);
                 }
                 self.graph.objects.rename(object, to);
             }
             Event::Remove { object, .. } => {
-                let object = self.graph.objects.named(object);
+                let (key, object) = (object.key, self.graph.objects.named(object));
+                self.note_label_of_changed(object, key);
                 self.graph.objects.unplace(object);
             }
             Event::Opened { object } => {
@@ -144,6 +152,13 @@ impl Turn<'_> {
             }
             _ => {}
         }
+    }
+
+    /// A session writes, renames and removes only at its own label. So each such event tells the
+    /// object's label, and a raise by `setfattr` is still known once the object is gone.
+    fn note_label_of_changed(&mut self, object: ObjectId, key: Key) {
+        let label = self.graph[self.running.session].label.clone();
+        self.graph[object].found_at(key, &label, self.record);
     }
 
     /// Adds a state to a node, which begins with it if it is new.
@@ -183,7 +198,10 @@ impl Turn<'_> {
         let mut versions = graph.versions_of(object);
         let found: Vec<_> = match reading {
             _ if graph[object].owner.is_none() => Vec::new(),
-            Reading::Version(read) => versions.find(|&version| content(version) == Some(read)).into_iter().collect(),
+            Reading::Version(read) => {
+                let is_it = |&version: &VersionId| content(version).is_some_and(|it| read.is_unchanged_from(&it));
+                versions.find(is_it).into_iter().collect()
+            }
             Reading::Program => versions.take(1).filter(|&version| content(version).is_some()).collect(),
             Reading::Text => versions.collect(),
             Reading::Label => Vec::new(),
@@ -192,11 +210,12 @@ impl Turn<'_> {
     }
 
     fn read(&mut self, node: Node, object: Object, label: Label, reading: Reading) {
-        let object = self.touch(object);
+        let (key, object) = (object.key, self.touch(object));
         let next = StateId::at(self.graph.states.len());
         let known = &mut self.graph[object];
         known.first_read.get_or_insert(next);
         if known.owner.is_none() {
+            known.found_at(key, &label, self.record);
             known.label = Some(known.label.as_ref().map_or(label.clone(), |lowest| lowest.meet(&label)));
         }
         for from in self.found(object, reading) {

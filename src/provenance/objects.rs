@@ -30,6 +30,8 @@ pub struct Known {
 pub struct Raise {
     pub label: Label,
     pub record: u64,
+    /// The file that was raised. Files that replace each other under one name are one object here.
+    key: Option<Key>,
 }
 
 #[derive(Default)]
@@ -43,6 +45,11 @@ pub struct Objects {
 impl Objects {
     pub fn with_key(&self, key: Key) -> Option<ObjectId> {
         self.by_key.get(&key).copied()
+    }
+
+    /// The object with this key, or else, for a key that is only an inode, the one last seen at `path`.
+    pub(super) fn find(&self, key: Key, path: &Text) -> Option<ObjectId> {
+        self.with_key(key).or_else(|| self.last_at(path).filter(|_| matches!(key, Key::Inode(_))))
     }
 
     /// The object without an id that was last seen at `path`.
@@ -67,7 +74,7 @@ impl Objects {
     /// The object that an event names, which is added if it is new.
     pub(super) fn named(&mut self, Object { path, key }: Object) -> ObjectId {
         let has_id = matches!(key, Key::Id(_));
-        let id = self.with_key(key).or_else(|| self.last_at(&path).filter(|_| !has_id)).unwrap_or_else(|| {
+        let id = self.find(key, &path).unwrap_or_else(|| {
             let (path, id) = (Text::default(), ObjectId::at(self.rows.len()));
             let (label, raise, opened, latest, first_read) = (None, None, None, None, None);
             self.rows.push(Known { path, has_id, owner: None, label, raise, opened, latest, first_read });
@@ -116,25 +123,52 @@ impl Known {
         self.opened = Some(self.opened.map_or(time, |first| first.min(time)));
     }
 
-    /// An officer changed the label by hand, in the record with this number.
-    pub(super) fn relabel(&mut self, from: Option<&Label>, to: &Label, record: u64) {
+    /// An officer changed the label of the file `key` by hand, in the record with this number.
+    pub(super) fn relabel(&mut self, key: Key, from: Option<&Label>, to: &Label, record: u64) {
+        // To label a lower file that has taken the raised one's name says nothing of the raised one.
+        let is_of_another_file =
+            |raise: &&Raise| raise.key != Some(key) && from.is_none_or(|from| !from.dominates(&raise.label));
+        let kept = self.raise.as_ref().filter(is_of_another_file).cloned();
         let rises_from = |old: &Label| !old.dominates(to);
         if from.is_none_or(rises_from) || self.label.as_ref().is_some_and(rises_from) {
-            self.raise = Some(Raise { label: to.clone(), record });
+            self.raise = Some(Raise { label: to.clone(), record, key: Some(key) });
         } else if let Some(raise) = &mut self.raise {
             raise.label = raise.label.meet(to);
+        }
+        if let (Some(raise), Some(kept)) = (&mut self.raise, kept) {
+            (raise.label, raise.key) = (raise.label.join(&kept.label), kept.key);
         }
         self.label = Some(to.clone());
     }
 
-    /// The raise that counts, given the label that the object has on the disk now.
-    pub(super) fn raise_given(&self, now: Option<&Label>) -> Option<Raise> {
-        match now {
-            Some(now) if self.label.as_ref().is_none_or(|expected| !expected.dominates(now)) => {
-                Some(Raise { label: now.clone(), record: u64::MAX })
-            }
-            Some(now) => self.raise.as_ref().map(|raise| Raise { label: raise.label.meet(now), ..*raise }),
-            None => self.raise.clone(),
+    /// Whether `label` is above what the journal expects of the object, and above any raise that it has on record.
+    pub fn is_unrecorded_raise(&self, label: &Label) -> bool {
+        self.label.as_ref().is_some_and(|expected| !expected.dominates(label))
+            && self.raise.as_ref().is_none_or(|raise| !raise.label.dominates(label))
+    }
+
+    /// The record with this number shows the file `key` at `label`.
+    pub(super) fn found_at(&mut self, key: Key, label: &Label, record: u64) {
+        if self.is_unrecorded_raise(label) {
+            let label = self.raise.as_ref().map_or(label.clone(), |old| old.label.join(label));
+            self.raise = Some(Raise { label, record, key: Some(key) });
         }
+    }
+
+    /// The raise that counts, given the object's label on the disk now. `labelled` is the file there,
+    /// if that label is its own.
+    ///
+    /// Only a lower label on the very file that was raised takes a raise back. A file that replaced
+    /// it, or its move out of a raised directory, is no decision of the officer's.
+    pub(super) fn raise_given(&self, now: Option<&Label>, labelled: Option<Key>) -> Option<Raise> {
+        let (Some(now), mut raise) = (now, self.raise.clone()) else { return self.raise.clone() };
+        if let Some(raise) = raise.as_mut().filter(|raise| raise.key == labelled) {
+            raise.label = raise.label.meet(now);
+        }
+        if self.label.as_ref().is_some_and(|expected| expected.dominates(now)) {
+            return raise;
+        }
+        let label = raise.map_or(now.clone(), |raise| raise.label.join(now));
+        Some(Raise { label, record: u64::MAX, key: labelled })
     }
 }

@@ -29,7 +29,7 @@ fn object(name: &str) -> Object {
 }
 
 fn content(text: &str) -> Content {
-    Content { data: Digest(blake3::hash(text.as_bytes())), attributes: None }
+    Content { data: Digest(blake3::hash(text.as_bytes())), attributes: None, layout: None }
 }
 
 impl Story {
@@ -111,7 +111,9 @@ impl Story {
         self.records.iter().for_each(|record| ledger.add(record.clone()));
         let (graph, _) = ledger.close();
         let mut sightings = Sightings::new(&graph);
-        on_disk.iter().for_each(|(name, level)| sightings.add(id(&graph, name), &label(level), false));
+        on_disk
+            .iter()
+            .for_each(|(name, level)| sightings.add(id(&graph, name), &label(level), Some(object(name).key), false));
         Assessment::new(graph, sightings)
     }
 

@@ -5,6 +5,7 @@ pub mod affinity;
 pub mod arch;
 pub mod file;
 pub mod launch;
+pub mod layout;
 pub mod memory;
 pub mod privilege;
 pub mod probe;

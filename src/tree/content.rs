@@ -1,4 +1,6 @@
-//! Hashing what an object holds.
+//! Hashing all that a reader can get back from a file: its bytes, its xattrs and its layout.
+
+mod layout;
 
 use std::os::fd::BorrowedFd;
 
@@ -6,16 +8,30 @@ use super::xattrs::is_ours;
 use crate::provenance::{Content, Digest};
 use crate::sys::privilege::with_dac_override;
 use crate::sys::{self, Errno, xattr};
+pub use layout::chosen_inode_flags;
+use layout::layout_of;
 
 /// A larger file is not hashed, so it has no evidence and keeps its label.
 pub const LARGEST_HASHED: u64 = 4 << 30;
 
-/// Whether an attribute counts as its file's content. An access list does too: its entries can hold any numbers.
-pub fn counts_as_content(name: &[u8]) -> bool {
-    (name.starts_with(b"user.") || name.starts_with(b"system.")) && !is_ours(name)
+/// Whether an xattr is left to the kernel and to root, like SELinux's `security.selinux`. No session may change one.
+pub fn is_privileged_xattr(name: &[u8]) -> bool {
+    name.starts_with(b"security.") || name.starts_with(b"trusted.")
 }
 
-/// The content of a regular file that is open for reading. Its offset is left alone.
+/// Whether an xattr counts as its file's content: any that a session could set, in whatever namespace.
+/// That includes ACLs, whose entries can hold any numbers.
+pub fn counts_as_content(name: &[u8]) -> bool {
+    !is_privileged_xattr(name) && !is_ours(name)
+}
+
+/// Whether Btrfs could have given a new file this xattr, from its directory. Btrfs checks only
+/// the start of the value, so any other value may be a program's data.
+fn is_inherited_compression(name: &[u8], value: &[u8]) -> bool {
+    name == b"btrfs.compression" && matches!(value, b"zlib" | b"lzo" | b"zstd")
+}
+
+/// The content of a regular file. `reader` is our own fd, open for reading: its offset may move.
 pub fn content_of(reader: BorrowedFd<'_>, size: u64) -> sys::Result<Content> {
     if size > LARGEST_HASHED {
         return Err(Errno::FBIG);
@@ -24,28 +40,29 @@ pub fn content_of(reader: BorrowedFd<'_>, size: u64) -> sys::Result<Content> {
     let mut block = vec![0; (size as usize + 1).clamp(4096, 1 << 17)];
     loop {
         match rustix::io::retry_on_intr(|| rustix::io::pread(reader, &mut block[..], hasher.count()))? {
-            0 => return Ok(Content { data: Digest(hasher.finalize()), attributes: attributes_of(reader)? }),
+            0 => break,
             _ if hasher.count() > LARGEST_HASHED => return Err(Errno::FBIG),
             length => hasher.update(&block[..length]),
         };
     }
+    let (attributes, layout) = (attributes_of(reader)?, layout_of(reader, hasher.count())?);
+    Ok(Content { data: Digest(hasher.finalize()), attributes, layout })
 }
 
-/// The hash of the attributes that count as content, if there are any.
+/// The hash of the xattrs that count as content, if there are any.
 pub fn attributes_of(fd: BorrowedFd<'_>) -> sys::Result<Option<Digest>> {
     let list = match xattr::list(fd) {
         Err(Errno::NOTSUP) => return Ok(None),
         list => list?,
     };
     let mut names: Vec<_> = xattr::names(&list).filter(|name| counts_as_content(name.to_bytes())).collect();
-    if names.is_empty() {
-        return Ok(None);
-    }
     names.sort();
     let mut hasher = blake3::Hasher::new();
     for name in names {
         let value = with_dac_override(|| xattr::get(fd, name))?;
-        hasher.update(name.to_bytes_with_nul()).update(&(value.len() as u64).to_le_bytes()).update(&value);
+        if !is_inherited_compression(name.to_bytes(), &value) {
+            hasher.update(name.to_bytes_with_nul()).update(&(value.len() as u64).to_le_bytes()).update(&value);
+        }
     }
-    Ok(Some(Digest(hasher.finalize())))
+    Ok((hasher.count() > 0).then(|| Digest(hasher.finalize())))
 }

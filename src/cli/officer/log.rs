@@ -101,6 +101,7 @@ fn actor(event: &Event) -> Option<Actor> {
         | Event::Clearance { officer, .. }
         | Event::Plan { officer, .. }
         | Event::Undo { officer, .. } => Some(Actor { uid: None, name: officer.clone(), role: "as officer".into() }),
+        Event::RaiseFound { .. } => Some(Actor { uid: None, name: Text::new("mls"), role: "on the disk".into() }),
         _ => None,
     }
 }
@@ -137,6 +138,7 @@ fn describe(event: &Event) -> Option<(String, Vec<&Text>)> {
             let (from, reason) = (or_else(from.as_ref(), "broken xattrs"), or_else(reason.as_ref(), "no reason given"));
             (format!("labelled {} from {from} to {to}{sharing}: {reason}", object.path), vec![&object.path])
         }
+        Event::RaiseFound { object, label } => (format!("found {} raised to {label}", object.path), vec![&object.path]),
         Event::Release { object, reason, .. } => (format!("released {}: {reason}", object.path), vec![&object.path]),
         Event::Clearance { user, from, to, .. } => plain(format!(
             "changed the clearance of {user} from {} to {}",

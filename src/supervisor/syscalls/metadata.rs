@@ -85,7 +85,13 @@ pub fn set_inode_flags(call: &Call) -> Checked<Reply> {
     let fd = call.task.descriptor(call.int(0))?;
     let mut flags = [0; 4];
     call.task.read(call.word(2), &mut flags)?;
-    permit::change(call, &call.resolver().locate(rustix::io::fcntl_dupfd_cloexec(&fd, 0)?)?)?;
-    control(fd.as_fd(), Request::SetInodeFlags, i32::from_ne_bytes(flags))?;
+    let (flags, object) =
+        (i32::from_ne_bytes(flags), call.resolver().locate(rustix::io::fcntl_dupfd_cloexec(&fd, 0)?)?);
+    permit::change(call, &object)?;
+    // Inode flags are content, as xattrs are. Archivers set those that a file has already, which writes nothing.
+    if rustix::fs::ioctl_getflags(&fd)?.bits() != flags as u32 {
+        let apply = || control(fd.as_fd(), Request::SetInodeFlags, flags).map(drop);
+        call.recorder().set_attribute(&call.task, &object, apply)?;
+    }
     DONE
 }

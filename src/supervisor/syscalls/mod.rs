@@ -111,7 +111,7 @@ pub fn handler(name: Sysno) -> Option<Handler> {
         inotify_add_watch => watch::add,
         inotify_rm_watch  => watch::remove,
 
-        read | readv | pread64 | preadv | preadv2 | recvfrom | recvmsg | recvmmsg | mq_timedreceive
+        read | readv | pread64 | preadv | preadv2 | recvfrom | recvmsg | recvmmsg | mq_timedreceive | lseek
         | write | writev | pwrite64 | pwritev | pwritev2 | mq_timedsend
         | sendfile | splice | tee | copy_file_range => transfer::between_descriptors,
         ftruncate     => transfer::ftruncate,

@@ -21,6 +21,7 @@ pub fn descriptors(name: Sysno, arguments: &[u64; 6]) -> (Option<i32>, Option<i3
     match name {
         read | readv | pread64 | preadv | preadv2 | recvfrom | recvmsg | recvmmsg | mq_timedreceive => (fd(0), None),
         write | writev | pwrite64 | pwritev | pwritev2 | sendto | mq_timedsend => (None, fd(0)),
+        lseek => (fd(0), None),
         sendfile => (fd(1), fd(0)),
         tee => (fd(0), fd(1)),
         splice | copy_file_range => (fd(0), fd(2)),

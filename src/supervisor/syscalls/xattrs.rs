@@ -12,7 +12,7 @@ use crate::supervisor::syscalls::call::{Call, DONE, Name, Reply};
 use crate::supervisor::task::failure::{Checked, require};
 use crate::sys::xattr::{self, LARGEST};
 use crate::sys::{self, Errno};
-use crate::tree::content::counts_as_content;
+use crate::tree::content::{counts_as_content, is_privileged_xattr};
 use crate::tree::xattrs::is_ours;
 
 /// A buffer's address and size.
@@ -44,6 +44,11 @@ fn tell(call: &Call, object: &Object) -> Checked<()> {
     call.recorder().told(&call.task, &call.session.tasks, object)
 }
 
+/// Whether an xattr's name is itself content. Those of `system.*` are fixed by the kernel.
+fn is_chosen_name(key: &CStr) -> bool {
+    counts_as_content(key.to_bytes()) && !key.to_bytes().starts_with(b"system.")
+}
+
 pub fn get(call: &Call, name: Name, key_address: u64, buffer: Buffer) -> Checked<Reply> {
     let (key, object) = (key(call, key_address)?, call.object(name)?);
     let value = if let Some(answer) = query::answer(call, &object, key.to_bytes()) {
@@ -52,11 +57,19 @@ pub fn get(call: &Call, name: Name, key_address: u64, buffer: Buffer) -> Checked
         object.effective.label.as_ref().ok_or(Errno::NODATA)?.to_string().into_bytes()
     } else {
         require(!is_ours(key.to_bytes()), Errno::NODATA)?;
-        let value = xattr::get(object.as_fd(), &key)?;
-        if counts_as_content(key.to_bytes()) {
+        let value = xattr::get(object.as_fd(), &key);
+        // That a name is missing also tells something of the names that are there.
+        let is_content = match &value {
+            Ok(_) => counts_as_content(key.to_bytes()),
+            Err(Errno::NODATA) if is_chosen_name(&key) => {
+                xattr::names(&xattr::list(object.as_fd())?).any(is_chosen_name)
+            }
+            Err(_) => false,
+        };
+        if is_content {
             tell(call, &object)?;
         }
-        value
+        value?
     };
     deliver(call, &value, buffer)
 }
@@ -70,12 +83,13 @@ pub fn get_at(call: &Call, name: Name) -> Checked<Reply> {
 pub fn list(call: &Call, name: Name, buffer: Buffer) -> Checked<Reply> {
     let object = call.object(name)?;
     let all = xattr::list(object.as_fd())?;
-    let shown: Vec<_> =
-        xattr::names(&all).filter(|key| !is_ours(key.to_bytes())).map(CStr::to_bytes_with_nul).collect();
-    if shown.iter().any(|key| key.starts_with(b"user.")) {
+    let mut shown: Vec<_> = xattr::names(&all).filter(|key| !is_ours(key.to_bytes())).collect();
+    // The kernel lists names in the order in which they were set, which `copy` evidence does not compare.
+    shown.sort();
+    if shown.iter().copied().any(is_chosen_name) {
         tell(call, &object)?;
     }
-    deliver(call, &shown.concat(), buffer)
+    deliver(call, &shown.into_iter().map(CStr::to_bytes_with_nul).collect::<Vec<_>>().concat(), buffer)
 }
 
 /// `is_content` if what `apply` does adds to what the object holds, or takes from it.
@@ -90,7 +104,10 @@ fn change(
         return Err(object.refusal(Rule::OwnAttribute));
     }
     permit::change(call, object)?;
-    match is_content && (object.stat.is_file() || object.stat.is_directory()) {
+    // These are not compared or followed. `cp -a` and `mv` go on quietly when SELinux's is not supported.
+    require(key != c"security.selinux", Errno::NOTSUP)?;
+    require(!is_privileged_xattr(key.to_bytes()), Errno::PERM)?;
+    match is_content {
         true => call.recorder().set_attribute(&call.task, object, apply)?,
         false => apply()?,
     }

@@ -64,7 +64,8 @@ pub(super) fn start(request: Launch) -> Result<(&'static Session, Stop, Option<R
     let real_home_path = real_home.as_ref().map(|home| home.path.clone());
     let depth = match provenance {
         true => Depth::Provenance,
-        false if tree.has_seals() => Depth::Seals,
+        // On overlayfs only an observed `mmap` lets odef see that a mapped file still has a writer.
+        false if tree.has_seals() || crate::sys::layout::is_on_overlayfs(&tree.root)? => Depth::Seals,
         false => Depth::Opens,
     };
     let mounts = Mounts::plan(tree, &home, real_home)?;
