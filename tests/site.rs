@@ -2,17 +2,11 @@
 
 mod common;
 
-use std::io::Write;
-
 use common::World;
 
 fn run_case(file: &str, name: &str) {
-    if !rustix::process::geteuid().is_root() {
-        assert!(std::env::var_os("CI").is_none_or(|value| value != "true"), "CI must run the tests as root");
-        // Past the harness, which would keep this from a test that passes.
-        return std::io::stderr()
-            .write_all(format!("NOT RUN, since site trees need root: {name}\n").as_bytes())
-            .unwrap();
+    if !common::is_root_for(name) {
+        return;
     }
     World::new(None).run(&format!(
         r#"SNIPPETS='{}/docs/snippets' exec unshare --mount --pid --fork --kill-child --mount-proc bash -c \
@@ -28,6 +22,7 @@ cases!("site.sh" by run_case =>
     a_new_account_does_not_inherit_a_clearance,
     an_ordinary_login_reaches_nothing,
     a_tree_that_users_could_enter_or_replace_is_refused,
+    a_failed_group_lookup_refuses_the_tree,
     a_demotion_ends_the_sessions_above_it,
     a_demotion_ends_a_stopped_session,
     no_session_slips_past_a_demotion,

@@ -7,6 +7,7 @@
 #![allow(dead_code)]
 
 use std::fs;
+use std::io::Write;
 use std::os::unix::fs::{PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -54,6 +55,17 @@ pub fn cases_in(file: &str) -> Vec<String> {
 /// The users to test as. `None` is whoever runs the tests.
 pub fn users() -> Vec<Option<u32>> {
     if rustix::process::geteuid().is_root() { vec![None, Some(ORDINARY)] } else { vec![None] }
+}
+
+/// Whether a test that needs root can run. If not, it says so, and in CI it fails.
+pub fn is_root_for(name: &str) -> bool {
+    let is_root = rustix::process::geteuid().is_root();
+    if !is_root {
+        assert!(std::env::var_os("CI").is_none_or(|value| value != "true"), "CI must run the tests as root");
+        // Past the harness, which would keep this from a test that passes.
+        std::io::stderr().write_all(format!("NOT RUN, since site trees need root: {name}\n").as_bytes()).unwrap();
+    }
+    is_root
 }
 
 pub fn run_case(file: &str, name: &str) {
