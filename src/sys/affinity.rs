@@ -1,4 +1,4 @@
-//! The CPUs on which a thread may run.
+//! CPU affinity. See sched_setaffinity(2).
 
 use std::sync::LazyLock;
 
@@ -7,29 +7,30 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity}
 
 use super::Result;
 
-/// Stands for the calling thread.
+/// The tid that means the calling thread.
 pub const THIS_THREAD: i32 = 0;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Cpus(CpuSet);
+pub struct CpuMask(CpuSet);
 
-impl Cpus {
-    pub fn of(thread: i32) -> Result<Cpus> {
-        sched_getaffinity(Pid::from_raw(thread)).map(Cpus)
+impl CpuMask {
+    pub fn of(thread: i32) -> Result<CpuMask> {
+        sched_getaffinity(Pid::from_raw(thread)).map(CpuMask)
     }
 
-    /// Those that this process was started with. Ask once before any of its threads is given others.
-    pub fn ours() -> Option<Cpus> {
-        static OURS: LazyLock<Option<Cpus>> = LazyLock::new(|| Cpus::of(THIS_THREAD).ok());
-        *OURS
+    /// The mask that this process was started with. The first call reads it, so make that before any
+    /// thread is pinned. None if it cannot be read, and then no thread is pinned: that only costs speed.
+    pub fn initial() -> Option<CpuMask> {
+        static INITIAL: LazyLock<Option<CpuMask>> = LazyLock::new(|| CpuMask::of(THIS_THREAD).ok());
+        *INITIAL
     }
 
-    /// Just the CPU on which this thread is, if that is one of these.
-    pub fn narrowed_to_here(&self) -> Option<Cpus> {
+    /// A mask of just the CPU that the calling thread is running on, if this mask includes it.
+    pub fn only_current_cpu(&self) -> Option<CpuMask> {
         let (cpu, mut here) = (sched_getcpu(), CpuSet::new());
         (cpu < CpuSet::MAX_CPU && self.0.is_set(cpu)).then(|| {
             here.set(cpu);
-            Cpus(here)
+            CpuMask(here)
         })
     }
 
@@ -37,7 +38,7 @@ impl Cpus {
         self.0.count() as usize
     }
 
-    pub fn give_to(&self, thread: i32) -> Result<()> {
+    pub fn set_for(&self, thread: i32) -> Result<()> {
         sched_setaffinity(Pid::from_raw(thread), &self.0)
     }
 }

@@ -1,4 +1,4 @@
-//! Reaching a file again through a descriptor, never through its name.
+//! Acting on a file through an fd. A second lookup of its name could find another file (TOCTOU).
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -8,26 +8,26 @@ use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 use super::privilege::with_dac_override;
 use super::{Errno, Result, checked};
 
-static IS_AMONG_DESCRIPTORS: AtomicBool = AtomicBool::new(false);
+static IS_IN_PROC_SELF_FD: AtomicBool = AtomicBool::new(false);
 
-/// A path that leads to just the object behind `fd`, also if that is a link.
+/// The magic link in `/proc/self/fd` for `fd`. It leads to just that object, even if that is a symbolic link.
 pub fn proc_fd_path(fd: &impl AsFd) -> String {
     let number = fd.as_fd().as_raw_fd();
-    if IS_AMONG_DESCRIPTORS.load(Relaxed) { number.to_string() } else { format!("/proc/self/fd/{number}") }
+    if IS_IN_PROC_SELF_FD.load(Relaxed) { number.to_string() } else { format!("/proc/self/fd/{number}") }
 }
 
 /// Makes `/proc/self/fd` the current directory, so that each [`proc_fd_path`] is a lookup of one name.
 /// Threads that have a current directory of their own must be started after.
-pub fn move_among_descriptors() -> Result<()> {
-    rustix::process::chdir(c"/proc/self/fd").inspect(|()| IS_AMONG_DESCRIPTORS.store(true, Relaxed))
+pub fn chdir_to_proc_self_fd() -> Result<()> {
+    rustix::process::chdir(c"/proc/self/fd").inspect(|()| IS_IN_PROC_SELF_FD.store(true, Relaxed))
 }
 
-/// Call in a new process that shares our descriptors: it has a `/proc/self` of its own.
-pub(super) fn follow_descriptors() -> Result<()> {
-    if IS_AMONG_DESCRIPTORS.load(Relaxed) { move_among_descriptors() } else { Ok(()) }
+/// Call in a helper process that shares our fd table. It may not be allowed into our `/proc/PID/fd`, but has its own.
+pub(super) fn rejoin_proc_self_fd() -> Result<()> {
+    if IS_IN_PROC_SELF_FD.load(Relaxed) { chdir_to_proc_self_fd() } else { Ok(()) }
 }
 
-/// The calls on descriptors are quicker than those on [`proc_fd_path`], but refuse a [`open_path`].
+/// Falls back to a syscall on [`proc_fd_path`]. Those on fds are quicker, but give `EBADF` for an `O_PATH` fd.
 pub fn or_by_path<T>(by_descriptor: Result<T>, by_path: impl FnOnce() -> Result<T>) -> Result<T> {
     match by_descriptor {
         Err(Errno::BADF) => by_path(),
@@ -35,14 +35,14 @@ pub fn or_by_path<T>(by_descriptor: Result<T>, by_path: impl FnOnce() -> Result<
     }
 }
 
-/// A handle on a directory's entry itself, which opens nothing and follows no link.
+/// An `O_PATH` fd for a directory entry. It follows no symbolic link, and opens no device or FIFO.
 pub fn open_path(directory: impl AsFd, name: &[u8]) -> Result<OwnedFd> {
     rustix::fs::openat(directory, name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())
 }
 
-/// Opens a directory's entry itself, never a link or a mount. It fails rather than wait for a lease or a FIFO.
+/// Opens a directory entry, and refuses a symbolic link or a mount point. It never waits for a lease or a FIFO's peer.
 pub fn open_entry(directory: impl AsFd, name: &[u8], flags: OFlags) -> Result<OwnedFd> {
-    // Unlike `O_NOFOLLOW`, this does not stay among the descriptor's flags.
+    // `O_NOFOLLOW` would show in the program's `F_GETFL`. `RESOLVE_NO_SYMLINKS` does not.
     let how = ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
     let fd = rustix::fs::openat2(
         directory,
@@ -57,11 +57,12 @@ pub fn open_entry(directory: impl AsFd, name: &[u8], flags: OFlags) -> Result<Ow
     Ok(fd)
 }
 
+/// Opens the object behind `fd` anew, with its own offset and flags. The kernel checks permissions again.
 pub fn reopen(fd: impl AsFd, flags: OFlags) -> Result<OwnedFd> {
     rustix::fs::openat(CWD, proc_fd_path(&fd), flags | OFlags::CLOEXEC | OFlags::NOCTTY, Mode::empty())
 }
 
-/// Opens a file or directory for our own reading: whatever its permissions, and with its access time kept.
+/// Opens a file or directory for our own reading: whatever its mode, and leaves its atime alone where we may.
 pub fn open_for_reading(fd: BorrowedFd<'_>) -> Result<OwnedFd> {
     with_dac_override(|| match reopen(fd, OFlags::RDONLY | OFlags::NOATIME) {
         Err(Errno::PERM) => reopen(fd, OFlags::RDONLY),
@@ -69,47 +70,48 @@ pub fn open_for_reading(fd: BorrowedFd<'_>) -> Result<OwnedFd> {
     })
 }
 
-/// The name that the kernel has for an open object.
+/// The path that `/proc/self/fd` shows for an open object.
 pub fn path_of_fd(fd: impl AsFd) -> Result<Vec<u8>> {
     Ok(rustix::fs::readlinkat(CWD, proc_fd_path(&fd), Vec::new())?.into_bytes())
 }
 
-/// The target of the link behind a [`open_path`].
+/// The target of the symbolic link behind an `O_PATH` fd.
 pub fn read_link(link: impl AsFd) -> Result<Vec<u8>> {
     Ok(rustix::fs::readlinkat(link, c"", Vec::new())?.into_bytes())
 }
 
-/// Proof that no process has a file open or mapped for writing. One that opens it meanwhile waits
-/// until this is dropped.
-pub struct NoWriters<'a>(BorrowedFd<'a>);
+/// A read lease (`F_SETLEASE`). The kernel grants it only if no process has the file open or mapped for
+/// writing. One that opens it for writing meanwhile waits until this is dropped, or for `fs.lease-break-time`.
+pub struct ReadLease<'a>(BorrowedFd<'a>);
 
-impl<'a> NoWriters<'a> {
-    /// `reader` is open for reading only. The answer is `EAGAIN` if there is a writer.
-    pub fn prove(reader: BorrowedFd<'a>) -> Result<NoWriters<'a>> {
-        const F_SETSIG: i32 = 10;
-        // The kernel tells a lease's holder of a waiting writer by a signal. Ask for one that is ignored.
-        control(reader, F_SETSIG, libc::SIGURG)?;
-        match control(reader, libc::F_SETLEASE, libc::F_RDLCK) {
-            Err(Errno::ACCESS) => super::privilege::privileged(|| control(reader, libc::F_SETLEASE, libc::F_RDLCK)),
+impl<'a> ReadLease<'a> {
+    /// `reader` must be open for reading only. The error is `EAGAIN` if there is a writer.
+    pub fn prove(reader: BorrowedFd<'a>) -> Result<ReadLease<'a>> {
+        // The kernel tells a lease's holder of a waiting writer with SIGIO, which kills. SIGURG is ignored by default.
+        fcntl(reader, linux_raw_sys::general::F_SETSIG as i32, libc::SIGURG)?;
+        match fcntl(reader, libc::F_SETLEASE, libc::F_RDLCK) {
+            Err(Errno::ACCESS) => super::privilege::privileged(|| fcntl(reader, libc::F_SETLEASE, libc::F_RDLCK)),
             taken => taken,
         }?;
-        Ok(NoWriters(reader))
+        Ok(ReadLease(reader))
     }
 
-    /// Whether nobody has tried to open the file for writing since.
+    /// Whether nobody has tried to open the file for writing since the lease was taken.
     pub fn still_holds(&self) -> bool {
-        control(self.0, libc::F_GETLEASE, 0) == Ok(libc::F_RDLCK.into())
+        fcntl(self.0, libc::F_GETLEASE, 0) == Ok(libc::F_RDLCK.into())
     }
 }
 
-impl Drop for NoWriters<'_> {
+impl Drop for ReadLease<'_> {
     fn drop(&mut self) {
         // This fails only if the kernel has already ended the lease.
-        let _ = control(self.0, libc::F_SETLEASE, libc::F_UNLCK);
+        let _ = fcntl(self.0, libc::F_SETLEASE, libc::F_UNLCK);
     }
 }
 
-fn control(fd: BorrowedFd<'_>, command: i32, value: i32) -> Result<i64> {
+fn fcntl(fd: BorrowedFd<'_>, command: i32, value: i32) -> Result<i64> {
     // SAFETY: every command passed here takes an integer, so the kernel touches no memory of ours.
     checked(unsafe { libc::fcntl(fd.as_raw_fd(), command, value) })
 }
+
+pub use ReadLease as NoWriters;

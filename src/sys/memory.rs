@@ -1,4 +1,4 @@
-//! Another process's memory.
+//! Reading and writing another process's memory. A partial transfer is `EFAULT`, as it would be in a syscall.
 
 use super::{Errno, Result, checked};
 

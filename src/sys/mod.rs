@@ -7,9 +7,9 @@ pub mod file;
 pub mod launch;
 pub mod layout;
 pub mod memory;
+pub mod passthrough;
 pub mod privilege;
 pub mod probe;
-pub mod raw;
 pub mod seccomp;
 pub mod signal;
 pub mod socket;
@@ -20,9 +20,13 @@ pub mod xattr;
 
 use std::sync::LazyLock;
 
+pub use passthrough as raw;
 pub use rustix::io::{Errno, Result};
 
-/// Whether to use what kernels after 6.1 offer. `MLS_KERNEL_BASELINE=1` says no, to test without it.
+/// The exit status for a failure of our own, as `env` and `timeout` use it.
+const OWN_FAILURE: u8 = 125;
+
+/// Whether to use the features of kernels after 6.1. Tests set `MLS_KERNEL_BASELINE=1` to run the fallbacks.
 pub fn newer_features() -> bool {
     static WANTED: LazyLock<bool> =
         LazyLock::new(|| std::env::var_os("MLS_KERNEL_BASELINE").is_none_or(|value| value != "1"));
@@ -41,18 +45,25 @@ fn from_nix<T>(result: nix::Result<T>) -> Result<T> {
     result.map_err(|error| Errno::from_raw_os_error(error as i32))
 }
 
+/// `_exit`: ends the process with no destructor run and no buffer flushed.
+fn exit_now(status: u8) -> ! {
+    // SAFETY: `_exit` runs none of this program's code.
+    unsafe { libc::_exit(status.into()) }
+}
+
+/// The errno behind an I/O error, or `EIO` if it has none.
 pub fn errno(error: &std::io::Error) -> Errno {
     Errno::from_io_error(error).unwrap_or(Errno::IO)
 }
 
-/// A number that no other process will pick.
+/// A random number, for ids and temporary names.
 pub fn random() -> u64 {
     use std::hash::{BuildHasher, RandomState};
     // The standard library keys this hash from the kernel's generator, anew at each call.
     RandomState::new().hash_one(0)
 }
 
-/// How many descriptors this process can have open.
+/// The hard `RLIMIT_NOFILE`, as it was at the first call.
 pub fn descriptor_limit() -> usize {
     static LIMIT: LazyLock<Option<u64>> =
         LazyLock::new(|| rustix::process::getrlimit(rustix::process::Resource::Nofile).maximum);

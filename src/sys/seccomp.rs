@@ -1,4 +1,4 @@
-//! Installing a filter, and answering the calls that it sends to its listener.
+//! Installing a seccomp filter, and answering its notifications. See seccomp_unotify(2).
 
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
@@ -10,7 +10,8 @@ pub type Instruction = libc::sock_filter;
 pub fn install(filter: &[Instruction]) -> Result<OwnedFd> {
     let length = filter.len().try_into().map_err(|_| Errno::TOOBIG)?;
     let program = libc::sock_fprog { len: length, filter: filter.as_ptr().cast_mut() };
-    // Once we have a call, no signal restarts it: we may already have done it.
+    // With `WAIT_KILLABLE_RECV`, only a fatal signal interrupts a syscall that we have received.
+    // Otherwise the kernel could restart one that we had already carried out.
     let flags = libc::SECCOMP_FILTER_FLAG_NEW_LISTENER | libc::SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV;
     // SAFETY: `program` describes `filter`, which the kernel only reads.
     let fd = checked(unsafe { libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, flags, &program) })?;
@@ -20,7 +21,7 @@ pub fn install(filter: &[Instruction]) -> Result<OwnedFd> {
 
 pub struct Listener(OwnedFd);
 
-/// A call that waits for its answer. Each way of answering consumes it.
+/// A syscall that is blocked until we respond. Each response consumes this, so there is at most one.
 #[must_use]
 pub struct Notification<'a> {
     listener: &'a Listener,
@@ -30,29 +31,34 @@ pub struct Notification<'a> {
     pub arguments: [u64; 6],
 }
 
-/// Where a program goes on after its answer.
+/// On which CPU a program resumes after our response.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Wake {
-    /// On the CPU of the thread that answers, which saves waking another.
-    Here,
-    /// Where the scheduler likes.
-    Anywhere,
+    /// On that of the thread that responds (`SECCOMP_USER_NOTIF_FD_SYNC_WAKE_UP`), which saves waking another CPU.
+    SameCpu,
+    /// On the one that the scheduler picks.
+    AnyCpu,
+}
+
+/// The setting holds for all of a listener's notifications and responses, until it is set again.
+pub(super) fn set_wake(listener: &OwnedFd, wake: Wake) -> Result<()> {
+    let flags = if wake == Wake::SameCpu { linux_raw_sys::ptrace::SECCOMP_USER_NOTIF_FD_SYNC_WAKE_UP } else { 0 };
+    // SAFETY: this request takes its flags by value.
+    checked(unsafe { libc::ioctl(listener.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_SET_FLAGS, u64::from(flags)) })
+        .map(drop)
 }
 
 impl Listener {
     pub fn new(fd: OwnedFd) -> Listener {
         let listener = Listener(fd);
-        listener.set_wake(Wake::Here);
+        listener.set_wake(Wake::SameCpu);
         listener
     }
 
-    /// It holds for all calls and answers, until it is set again.
     fn set_wake(&self, wake: Wake) {
-        const SET_FLAGS: libc::Ioctl = 0x4008_2104;
-        const SYNC_WAKE_UP: u64 = 1;
         if newer_features() {
-            // SAFETY: this request takes its flags by value. A kernel before 6.6 refuses it, and is only slower.
-            unsafe { libc::ioctl(self.0.as_raw_fd(), SET_FLAGS, if wake == Wake::Here { SYNC_WAKE_UP } else { 0 }) };
+            // A kernel before 6.6 refuses this, and is only slower.
+            let _ = set_wake(&self.0, wake);
         }
     }
 
@@ -63,7 +69,7 @@ impl Listener {
         checked(unsafe { libc::ioctl(self.0.as_raw_fd(), request, std::ptr::from_mut(value)) })
     }
 
-    /// Waits for a call. `ENOENT` means that it was withdrawn, or that no process is left.
+    /// Waits for a notification. `ENOENT` means that a signal interrupted its syscall, or that no process is left.
     pub fn receive(&self) -> Result<Notification<'_>> {
         let data = libc::seccomp_data { nr: 0, arch: 0, instruction_pointer: 0, args: [0; 6] };
         let mut call = libc::seccomp_notif { id: 0, pid: 0, flags: 0, data };
@@ -73,8 +79,8 @@ impl Listener {
         Ok(Notification { listener: self, id, thread: pid as i32, number: data.nr, arguments: data.args })
     }
 
-    /// Whether every process under the filter has ended.
-    pub fn is_deserted(&self) -> bool {
+    /// Whether every process under the filter has ended, which the kernel reports as `POLLHUP`.
+    pub fn has_hung_up(&self) -> bool {
         use rustix::event::{PollFd, PollFlags, Timespec, poll};
         let mut polled = [PollFd::new(&self.0, PollFlags::empty())];
         poll(&mut polled, Some(&Timespec::default())).is_ok() && polled[0].revents().contains(PollFlags::HUP)
@@ -83,7 +89,7 @@ impl Listener {
 
 impl Notification<'_> {
     fn send(self, val: i64, error: i32, flags: u32, wake: Wake) {
-        if wake == Wake::Anywhere {
+        if wake == Wake::AnyCpu {
             self.listener.set_wake(wake);
         }
         let mut response = libc::seccomp_notif_resp { id: self.id, val, error, flags };
@@ -91,8 +97,8 @@ impl Notification<'_> {
         let _ = rustix::io::retry_on_intr(|| unsafe {
             self.listener.request(libc::SECCOMP_IOCTL_NOTIF_SEND, &mut response)
         });
-        if wake == Wake::Anywhere {
-            self.listener.set_wake(Wake::Here);
+        if wake == Wake::AnyCpu {
+            self.listener.set_wake(Wake::SameCpu);
         }
     }
 
@@ -104,13 +110,14 @@ impl Notification<'_> {
         self.send(0, -error.raw_os_error(), 0, wake);
     }
 
-    /// Lets the kernel do the call. Its pointer arguments may have changed since we read them.
+    /// Lets the kernel run the syscall. Another thread may have changed what its pointer arguments point to
+    /// since we read it (TOCTOU), so never use this after a decision that rests on such memory.
     pub fn proceed(self, wake: Wake) {
         self.send(0, 0, libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32, wake);
     }
 
-    /// Gives the caller a copy of `fd`, and returns its number there.
-    pub fn add(&self, fd: BorrowedFd<'_>, close_on_exec: bool) -> Result<i64> {
+    /// Installs a duplicate of `fd` in the caller, and returns its number there.
+    pub fn add_fd(&self, fd: BorrowedFd<'_>, close_on_exec: bool) -> Result<i64> {
         let newfd_flags = if close_on_exec { libc::O_CLOEXEC as u32 } else { 0 };
         let mut addition =
             libc::seccomp_notif_addfd { id: self.id, flags: 0, srcfd: fd.as_raw_fd() as u32, newfd: 0, newfd_flags };

@@ -1,66 +1,79 @@
-//! The supervisor's own signals. It blocks them all, and its main thread takes them one by one.
+//! Signals. The supervisor blocks all of its own, and its main thread takes them with `sigtimedwait`.
 
 use std::time::Duration;
 
-use nix::sys::pthread::{Pthread, pthread_kill, pthread_self};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, Signal, raise, sigaction};
 
 use super::{Result, checked, from_nix};
 
-/// Ends a thread's blocking call. The kernel never sends this one.
-const NUDGE: Signal = Signal::SIGSTKFLT;
+/// Makes a blocking syscall of one of our threads fail with `EINTR`. The kernel never sends this signal.
+const INTERRUPT: Signal = Signal::SIGSTKFLT;
 
 /// The signals that were blocked before [`block_all`].
-pub struct Mask(SigSet);
+pub struct SignalMask(SigSet);
 
-pub fn block_all() -> Result<Mask> {
-    from_nix(SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)).map(Mask)
+pub fn block_all() -> Result<SignalMask> {
+    from_nix(SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)).map(SignalMask)
 }
 
-impl Mask {
+impl SignalMask {
     pub fn restore(&self) -> Result<()> {
         from_nix(self.0.thread_set_mask())
     }
 }
 
-/// Makes [`Nudger`]s work, and children report even if our caller had us ignore them.
+/// Installs the handler that [`interruptible`] needs. It also resets SIGCHLD: if our caller
+/// had it ignored, the kernel would reap our children before we learnt their status.
 pub fn install_handlers() -> Result<()> {
     extern "C" fn nothing(_: i32) {}
-    for (signal, handler) in [(NUDGE, SigHandler::Handler(nothing)), (Signal::SIGCHLD, SigHandler::SigDfl)] {
+    for (signal, handler) in [(INTERRUPT, SigHandler::Handler(nothing)), (Signal::SIGCHLD, SigHandler::SigDfl)] {
         // SAFETY: the one handler does nothing.
         from_nix(unsafe { sigaction(signal, &SigAction::new(handler, SaFlags::empty(), SigSet::empty())) })?;
     }
     Ok(())
 }
 
-pub struct Received {
+pub struct SignalInfo {
     pub number: i32,
-    /// The process that sent it, unless the kernel did.
+    /// The pid of the sender. None if the kernel raised the signal.
     pub sender: Option<i32>,
 }
 
-/// Takes the next signal, or none if time runs out.
-pub fn receive(patience: Option<Duration>) -> Option<Received> {
+/// Takes the next pending signal. None if the timeout passes first, or if a stop interrupts the wait.
+pub fn receive(timeout: Option<Duration>) -> Option<SignalInfo> {
     let timeout =
-        patience.map(|time| libc::timespec { tv_sec: time.as_secs() as i64, tv_nsec: time.subsec_nanos().into() });
+        timeout.map(|time| libc::timespec { tv_sec: time.as_secs() as i64, tv_nsec: time.subsec_nanos().into() });
     let timeout = timeout.as_ref().map_or(std::ptr::null(), std::ptr::from_ref);
     // SAFETY: all zeroes is a valid `siginfo_t`.
     let mut info: libc::siginfo_t = unsafe { std::mem::zeroed() };
     // SAFETY: the set and the timeout are valid to read, and one `siginfo_t` is written.
     let number = checked(unsafe { libc::sigtimedwait(SigSet::all().as_ref(), &mut info, timeout) }).ok()? as i32;
-    // SAFETY: a code of zero or less means that a process sent the signal, and then its id is set.
-    Some(Received { number, sender: (info.si_code <= 0).then(|| unsafe { info.si_pid() }) })
+    // SAFETY: a code of zero or less means that a process sent the signal, and then `si_pid` is set.
+    Some(SignalInfo { number, sender: (info.si_code <= 0).then(|| unsafe { info.si_pid() }) })
 }
 
-/// Signals a process that is ours to wait for, so that its id cannot be another's. It may have ended.
+/// Signals a child or tracee that we have not yet reaped, so that its pid cannot have been reused.
 pub fn send(process: i32, number: i32) {
-    // SAFETY: `kill` takes no pointer.
-    let _ = checked(unsafe { libc::kill(process, number) });
+    // `kill` takes a pid of 0 or less for a whole process group, or for every process.
+    if process > 0 {
+        // SAFETY: `kill` takes no pointer.
+        let sent = checked(unsafe { libc::kill(process, number) });
+        log_unless_gone("kill", process, sent);
+    }
 }
 
+/// As [`send`], for one thread.
 pub fn send_to_thread(process: i32, thread: i32, number: i32) {
     // SAFETY: `tgkill` takes no pointer.
-    let _ = checked(unsafe { libc::syscall(libc::SYS_tgkill, process, thread, number) });
+    let sent = checked(unsafe { libc::syscall(libc::SYS_tgkill, process, thread, number) });
+    log_unless_gone("tgkill", thread, sent);
+}
+
+/// A target may exit at any moment, so `ESRCH` is expected.
+fn log_unless_gone(call: &str, target: i32, sent: Result<i64>) {
+    if let Some(error) = sent.err().filter(|&error| error != super::Errno::SRCH) {
+        tracing::warn!("{call} of {target} failed: {error}");
+    }
 }
 
 /// Makes [`receive`] return.
@@ -68,32 +81,33 @@ pub fn wake_main_thread() {
     send(std::process::id() as i32, libc::SIGCHLD);
 }
 
-/// Stops this process as the signal would, and returns when it is continued.
+/// Stops this process with a job-control signal, and returns when it is continued.
 pub fn stop_by(number: i32) -> Result<()> {
     let signal = from_nix(Signal::try_from(number))?;
     from_nix(raise(signal))?;
     from_nix(SigSet::from(signal).thread_unblock().and_then(|()| SigSet::from(signal).thread_block()))
 }
 
-/// Lets another thread end this one's blocking calls with `EINTR`.
+/// Runs `work`, whose blocking syscalls [`SupervisorThread::interrupt`] can end with `EINTR`.
+/// An interrupt that comes just before the syscall starts is lost, so repeat it until `work` returns.
+pub fn interruptible<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let set = SigSet::from(INTERRUPT);
+    from_nix(set.thread_unblock())?;
+    let result = work();
+    from_nix(set.thread_block()).and(result)
+}
+
+/// One of our own threads, by its tid. Unlike a `pthread_t`, a tid is safe to use after the thread has
+/// exited: `tgkill` reaches only our own threads, and at worst one of them retries after a spurious `EINTR`.
 #[derive(Clone, Copy)]
-pub struct Nudger(Pthread);
+pub struct SupervisorThread(i32);
 
-impl Nudger {
-    pub fn for_this_thread() -> Nudger {
-        Nudger(pthread_self())
+impl SupervisorThread {
+    pub fn current() -> SupervisorThread {
+        SupervisorThread(rustix::thread::gettid().as_raw_nonzero().get())
     }
 
-    /// Runs `work` open to nudges. One that was sent before it began is lost, so send them until it ends.
-    pub fn exposed<T>(work: impl FnOnce() -> T) -> T {
-        let _ = SigSet::from(NUDGE).thread_unblock();
-        let result = work();
-        let _ = SigSet::from(NUDGE).thread_block();
-        result
-    }
-
-    /// The thread must not have ended.
-    pub fn nudge(self) {
-        let _ = pthread_kill(self.0, NUDGE);
+    pub fn interrupt(self) {
+        send_to_thread(std::process::id() as i32, self.0, INTERRUPT as i32);
     }
 }

@@ -1,4 +1,4 @@
-//! Socket calls on addresses and control data as bytes, just as a program gave them.
+//! Socket syscalls that take addresses and control data as bytes, since a program may pass any family or message.
 
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
@@ -22,7 +22,7 @@ pub fn bind(socket: BorrowedFd<'_>, address: &[u8]) -> Result<()> {
     checked(unsafe { libc::bind(socket.as_raw_fd(), address.as_ptr().cast(), address.len() as u32) }).map(drop)
 }
 
-/// `sendmsg`. Any descriptor that `control` names is one of ours.
+/// `sendmsg`. The kernel reads each fd number in `control` as one of ours.
 pub fn send(socket: BorrowedFd<'_>, address: &[u8], data: &[u8], control: &[u8], flags: i32) -> Result<usize> {
     let pointer = |bytes: &[u8]| if bytes.is_empty() { std::ptr::null_mut() } else { bytes.as_ptr().cast_mut().cast() };
     let mut part = libc::iovec { iov_base: pointer(data), iov_len: data.len() };
@@ -73,13 +73,15 @@ pub fn kind(socket: BorrowedFd<'_>) -> Result<i32> {
     option(socket, libc::SO_TYPE).map(i32::from_ne_bytes)
 }
 
-/// A number for the network namespace that the socket is in.
-pub fn network(socket: BorrowedFd<'_>) -> Result<u64> {
-    const SO_NETNS_COOKIE: i32 = 71;
-    option(socket, SO_NETNS_COOKIE).map(u64::from_ne_bytes)
+/// `SO_NETNS_COOKIE`: identifies the socket's network namespace, and is never reused.
+pub fn netns_cookie(socket: BorrowedFd<'_>) -> Result<u64> {
+    option(socket, linux_raw_sys::net::SO_NETNS_COOKIE as i32).map(u64::from_ne_bytes)
 }
 
-/// The process that made the other end of a Unix socket.
-pub fn peer_process(socket: BorrowedFd<'_>) -> Result<i32> {
+/// The pid in `SO_PEERCRED`: the process that called `connect`, `listen` or `socketpair` for the other end.
+pub fn peer_pid(socket: BorrowedFd<'_>) -> Result<i32> {
+    const { assert!(std::mem::offset_of!(libc::ucred, pid) == 0) };
     option(socket, libc::SO_PEERCRED).map(i32::from_ne_bytes)
 }
+
+pub use self::{netns_cookie as network, peer_pid as peer_process};

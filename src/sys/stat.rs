@@ -26,7 +26,7 @@ pub struct Stat {
     mount: u64,
     size: u64,
     blocks: u64,
-    /// Of the last access, modification and change.
+    /// Of the atime, mtime and ctime.
     seconds: [i64; 3],
     nanoseconds: [u32; 3],
     rdev: (u32, u32),
@@ -41,7 +41,7 @@ fn time(seconds: i64, nanoseconds: impl Into<Time>) -> Time {
     Time::from(seconds) * 1_000_000_000 + nanoseconds.into()
 }
 
-/// No inode has yet been stamped with a later time than this.
+/// The real-time clock. Inodes are stamped from a coarse copy that lags it, so no ctime is yet later than this.
 pub fn now() -> Time {
     let now = clock_gettime(ClockId::Realtime);
     time(now.tv_sec, now.tv_nsec)
@@ -52,7 +52,7 @@ impl Stat {
         Stat::at(fd.as_fd(), c"", AtFlags::EMPTY_PATH)
     }
 
-    /// Of a directory's entry itself, also if it is a link.
+    /// Of a directory entry, without following a symbolic link.
     pub fn entry(directory: BorrowedFd<'_>, name: &[u8]) -> Result<Stat> {
         Stat::at(directory, name, AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT)
     }
@@ -149,7 +149,7 @@ impl Stat {
         self.size
     }
 
-    /// When the inode last changed: its content, entries, attributes, permissions or name.
+    /// When the inode last changed: its content, entries, xattrs, mode or name.
     pub fn ctime(&self) -> Time {
         time(self.seconds[2], self.nanoseconds[2])
     }
@@ -158,8 +158,9 @@ impl Stat {
         time(self.seconds[1], self.nanoseconds[1])
     }
 
-    /// Whether any later change is sure to move [`Stat::ctime`]. The kernel stamps inodes from a
-    /// coarse clock, so two changes within a tick can share a time. Ask before reading what to cache.
+    /// True if the ctime is old enough to act as a version number: any later change must give a different one.
+    /// The kernel stamps inodes from a coarse clock, so two changes within a tick can share a ctime.
+    /// Ask before reading the data that is to be cached.
     pub fn has_stable_ctime(&self) -> bool {
         let now = clock_gettime(ClockId::RealtimeCoarse);
         // Some file systems keep whole seconds only.

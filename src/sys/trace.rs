@@ -1,4 +1,4 @@
-//! ptrace. Signals are plain numbers here, since `nix`'s type has no real-time ones.
+//! ptrace, with the names that ptrace(2) gives to its stops. Signals are plain numbers here, since `nix`'s type has no real-time ones.
 
 use nix::sys::ptrace::{self, Options};
 use nix::unistd::Pid;
@@ -8,12 +8,12 @@ use super::{Result, checked, from_nix};
 
 /// Traces a process and all that it starts. They are killed when this thread ends.
 pub fn seize(pid: i32) -> Result<()> {
-    let births = Options::PTRACE_O_TRACEFORK | Options::PTRACE_O_TRACEVFORK | Options::PTRACE_O_TRACECLONE;
+    let forks = Options::PTRACE_O_TRACEFORK | Options::PTRACE_O_TRACEVFORK | Options::PTRACE_O_TRACECLONE;
     let calls = Options::PTRACE_O_TRACEEXEC | Options::PTRACE_O_TRACESECCOMP | Options::PTRACE_O_TRACESYSGOOD;
-    from_nix(ptrace::seize(Pid::from_raw(pid), births | calls | Options::PTRACE_O_EXITKILL))
+    from_nix(ptrace::seize(Pid::from_raw(pid), forks | calls | Options::PTRACE_O_EXITKILL))
 }
 
-/// Makes a thread stop for us when it next leaves the kernel, as if a signal had come.
+/// `PTRACE_INTERRUPT`: the thread stops when it next leaves the kernel, and its syscall ends as after a signal.
 pub fn interrupt(thread: i32) {
     // It fails only if the thread has ended, which the next wait reports.
     let _ = ptrace::interrupt(Pid::from_raw(thread));
@@ -21,45 +21,45 @@ pub fn interrupt(thread: i32) {
 
 /// Why a thread stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cause {
-    /// It made a new process or thread.
-    Birth,
-    /// It has a new program, which has not yet run.
+pub enum StopKind {
+    /// `PTRACE_EVENT_FORK`, `VFORK` or `CLONE`: it has created a process or thread.
+    Fork,
+    /// `PTRACE_EVENT_EXEC`: it has loaded a new program, which has not yet run.
     Exec,
-    /// The filter sent us its call.
-    Call,
-    /// It is back from the call that we asked to see the end of.
-    Return,
-    /// This signal is about to be delivered.
-    Signal(i32),
-    /// Its process is stopped by this signal.
-    Suspended(i32),
-    /// It is new, was interrupted by us, or was continued.
-    Pause,
+    /// `PTRACE_EVENT_SECCOMP`: a filter returned `SECCOMP_RET_TRACE` for the syscall that it is entering.
+    Seccomp,
+    /// A syscall-exit-stop, after [`Stop::resume_until_syscall_exit`].
+    SyscallExit,
+    /// A signal-delivery-stop, for this signal.
+    SignalDelivery(i32),
+    /// A group-stop: this signal has stopped its process.
+    GroupStop(i32),
+    /// Any other `PTRACE_EVENT_STOP`: it is new, we interrupted it, or SIGCONT has ended its group-stop.
+    EventStop,
 }
 
 /// A stopped thread. Each way of resuming it consumes this. If it was killed meanwhile, they do nothing.
 #[must_use]
 pub struct Stop {
     pub thread: i32,
-    pub cause: Cause,
+    pub kind: StopKind,
 }
 
-/// A thread that has ended. Its id is not given to another until this is dropped.
-pub struct Corpse {
+/// A thread that has exited. Dropping this reaps it, and until then its id cannot be reused.
+pub struct Zombie {
     pub thread: i32,
     /// As a shell gives it: the exit code, or 128 and the signal.
     pub status: u8,
     pub was_killed: bool,
 }
 
-pub enum Report {
+pub enum WaitStatus {
     Stopped(Stop),
-    Ended(Corpse),
+    Exited(Zombie),
 }
 
-fn wait(kind: libc::idtype_t, id: i32, options: i32) -> Result<libc::siginfo_t> {
-    // Children of our other threads are not ours to collect.
+fn waitid(kind: libc::idtype_t, id: i32, options: i32) -> Result<libc::siginfo_t> {
+    // Children of our other threads are theirs to reap.
     let options = options | libc::__WALL | libc::__WNOTHREAD;
     // SAFETY: all zeroes is a valid `siginfo_t`.
     let mut info: libc::siginfo_t = unsafe { std::mem::zeroed() };
@@ -68,21 +68,22 @@ fn wait(kind: libc::idtype_t, id: i32, options: i32) -> Result<libc::siginfo_t> 
     Ok(info)
 }
 
-/// Takes a report that has been looked at off the queue.
-fn collect(thread: i32, options: i32) {
-    let _ = wait(libc::P_PID, thread, options | libc::WNOHANG);
+/// Consumes a status that `WNOWAIT` left in place. It fails only if the thread is gone, and its status with it.
+fn consume(thread: i32, options: i32) {
+    let _ = waitid(libc::P_PID, thread, options | libc::WNOHANG);
 }
 
-impl Drop for Corpse {
+impl Drop for Zombie {
     fn drop(&mut self) {
-        collect(self.thread, libc::WEXITED);
+        consume(self.thread, libc::WEXITED);
     }
 }
 
-/// The next report, if one is ready or `patient` is set. `ECHILD` means that nothing is traced any more.
-pub fn next(patient: bool) -> Result<Option<Report>> {
+/// The next change of state of any tracee. None if there is none yet and `blocks` is false.
+/// `ECHILD` means that nothing is traced any more.
+pub fn wait(blocks: bool) -> Result<Option<WaitStatus>> {
     let options = libc::WEXITED | libc::WSTOPPED | libc::WNOWAIT;
-    let info = wait(libc::P_ALL, 0, if patient { options } else { options | libc::WNOHANG })?;
+    let info = waitid(libc::P_ALL, 0, if blocks { options } else { options | libc::WNOHANG })?;
     // SAFETY: `waitid` fills in the fields for SIGCHLD, or leaves them zero.
     let (thread, status) = unsafe { (info.si_pid(), info.si_status()) };
     if thread == 0 {
@@ -90,23 +91,23 @@ pub fn next(patient: bool) -> Result<Option<Report>> {
     }
     if matches!(info.si_code, libc::CLD_EXITED | libc::CLD_KILLED | libc::CLD_DUMPED) {
         let was_killed = info.si_code != libc::CLD_EXITED;
-        return Ok(Some(Report::Ended(Corpse {
+        return Ok(Some(WaitStatus::Exited(Zombie {
             thread,
             status: status as u8 | u8::from(was_killed) << 7,
             was_killed,
         })));
     }
-    collect(thread, libc::WSTOPPED);
-    let cause = match (status >> 8, status & 0xff) {
-        (libc::PTRACE_EVENT_FORK | libc::PTRACE_EVENT_VFORK | libc::PTRACE_EVENT_CLONE, _) => Cause::Birth,
-        (libc::PTRACE_EVENT_EXEC, _) => Cause::Exec,
-        (libc::PTRACE_EVENT_SECCOMP, _) => Cause::Call,
-        (libc::PTRACE_EVENT_STOP, libc::SIGTRAP) => Cause::Pause,
-        (libc::PTRACE_EVENT_STOP, signal) => Cause::Suspended(signal),
-        (_, signal) if signal == libc::SIGTRAP | 0x80 => Cause::Return,
-        (_, signal) => Cause::Signal(signal),
+    consume(thread, libc::WSTOPPED);
+    let kind = match (status >> 8, status & 0xff) {
+        (libc::PTRACE_EVENT_FORK | libc::PTRACE_EVENT_VFORK | libc::PTRACE_EVENT_CLONE, _) => StopKind::Fork,
+        (libc::PTRACE_EVENT_EXEC, _) => StopKind::Exec,
+        (libc::PTRACE_EVENT_SECCOMP, _) => StopKind::Seccomp,
+        (libc::PTRACE_EVENT_STOP, libc::SIGTRAP) => StopKind::EventStop,
+        (libc::PTRACE_EVENT_STOP, signal) => StopKind::GroupStop(signal),
+        (_, signal) if signal == libc::SIGTRAP | 0x80 => StopKind::SyscallExit,
+        (_, signal) => StopKind::SignalDelivery(signal),
     };
-    Ok(Some(Report::Stopped(Stop { thread, cause })))
+    Ok(Some(WaitStatus::Stopped(Stop { thread, kind })))
 }
 
 impl Stop {
@@ -118,8 +119,8 @@ impl Stop {
         registers.write(self.thread)
     }
 
-    /// At a birth, the new thread's id. At an exec, the id that this thread had before.
-    pub fn other_thread(&self) -> Result<i32> {
+    /// `PTRACE_GETEVENTMSG`. At a fork, the new thread's id. At an exec, the id that this thread had before.
+    pub fn event_thread_id(&self) -> Result<i32> {
         from_nix(ptrace::getevent(Pid::from_raw(self.thread))).map(|id| id as i32)
     }
 
@@ -136,13 +137,12 @@ impl Stop {
         self.restart(libc::PTRACE_CONT, signal);
     }
 
-    /// Resumes it until its call returns.
-    pub fn finish_call(self) {
+    pub fn resume_until_syscall_exit(self) {
         self.restart(libc::PTRACE_SYSCALL, 0);
     }
 
-    /// Leaves it stopped until SIGCONT, as it would be if nobody traced it.
-    pub fn suspend(self) {
+    /// `PTRACE_LISTEN`: leaves it in its group-stop until SIGCONT, as it would be if nobody traced it.
+    pub fn listen(self) {
         self.restart(libc::PTRACE_LISTEN, 0);
     }
 

@@ -1,4 +1,4 @@
-//! Extended attributes of the object behind any descriptor, `O_PATH` ones included.
+//! The xattrs of the object behind any fd, `O_PATH` ones included. See xattr(7).
 
 use std::ffi::CStr;
 use std::os::fd::{AsRawFd, BorrowedFd};
@@ -12,6 +12,8 @@ use super::{Errno, Result, checked, newer_features};
 
 /// The kernel's limit on a value, and on a list of names.
 pub const LARGEST: usize = 1 << 16;
+
+pub(super) const SYS_GETXATTRAT: libc::c_long = linux_raw_sys::general::__NR_getxattrat as libc::c_long;
 
 /// Calls `read` with a small buffer, and with the largest one if that was not enough.
 fn sized(read: impl Fn(&mut [u8]) -> Result<usize>) -> Result<Vec<u8>> {
@@ -34,30 +36,23 @@ pub fn get(fd: BorrowedFd<'_>, name: &CStr) -> Result<Vec<u8>> {
     })
 }
 
-/// An attribute of a directory's entry itself.
+/// An xattr of a directory entry, without following a symbolic link.
 pub fn get_of_entry(directory: BorrowedFd<'_>, entry: &[u8], name: &CStr) -> Result<Vec<u8>> {
-    const GETXATTRAT: libc::c_long = 464;
     static IS_MISSING: AtomicBool = AtomicBool::new(false);
     if newer_features() && !IS_MISSING.load(Relaxed) {
         let value = entry.into_with_c_str(|entry| {
             sized(|out| {
-                let (buffer, flags) = ([out.as_mut_ptr() as u64, out.len() as u64], libc::AT_SYMLINK_NOFOLLOW);
-                // SAFETY: `buffer` is a `struct xattr_args` that describes `out`, and both names are C strings.
+                let (value, size) = (out.as_mut_ptr() as u64, out.len() as u32);
+                let args = linux_raw_sys::general::xattr_args { value, size, flags: 0 };
+                let (fd, flags, args_size) = (directory.as_raw_fd(), libc::AT_SYMLINK_NOFOLLOW, size_of_val(&args));
+                // SAFETY: `args` describes `out`, and both names are C strings.
                 checked(unsafe {
-                    libc::syscall(
-                        GETXATTRAT,
-                        directory.as_raw_fd(),
-                        entry.as_ptr(),
-                        flags,
-                        name.as_ptr(),
-                        &buffer,
-                        16_usize,
-                    )
+                    libc::syscall(SYS_GETXATTRAT, fd, entry.as_ptr(), flags, name.as_ptr(), &args, args_size)
                 })
                 .map(|length| length as usize)
             })
         });
-        // It came with Linux 6.13, and a container's filter may not know it.
+        // `getxattrat` came with Linux 6.13. A container's seccomp profile that does not know it may give `EPERM`.
         if !matches!(value, Err(Errno::NOSYS | Errno::PERM)) {
             return value;
         }
@@ -67,7 +62,7 @@ pub fn get_of_entry(directory: BorrowedFd<'_>, entry: &[u8], name: &CStr) -> Res
     sized(|out| rustix::fs::lgetxattr(&path[..], name, out))
 }
 
-/// The names, each ended by a zero byte.
+/// The names, each ended by a NUL.
 pub fn list(fd: BorrowedFd<'_>) -> Result<Vec<u8>> {
     sized(|out| or_by_path(rustix::fs::flistxattr(fd, &mut *out), || rustix::fs::listxattr(proc_fd_path(&fd), out)))
 }

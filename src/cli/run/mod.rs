@@ -104,6 +104,10 @@ impl Arguments {
 
 /// Adds what the machine lacks. Nothing is tried until a start has failed, so a good start pays nothing.
 fn with_remedies(error: Error) -> Error {
+    // The supervisor starts its threads last, so by then the machine has met every requirement.
+    if !crate::sys::launch::is_single_threaded() {
+        return error;
+    }
     match requirements::of_kernel().into_iter().find_map(|finding| Some((finding.feature, finding.fault?))) {
         Some((feature, fault)) => {
             anyhow!("{error:#}\n  missing: {feature}: {fault}\n  `mls doctor` checks all that is needed")

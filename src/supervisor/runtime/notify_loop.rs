@@ -15,7 +15,7 @@ use crate::supervisor::runtime::Session;
 use crate::supervisor::syscalls::call::{Call, Reply};
 use crate::supervisor::task::Task;
 use crate::supervisor::task::affinity::{self, Turn};
-use crate::sys::affinity::{Cpus, THIS_THREAD};
+use crate::sys::affinity::{CpuMask, THIS_THREAD};
 use crate::sys::seccomp::{Listener, Notification, Wake};
 use crate::sys::{self, Errno, signal};
 
@@ -114,7 +114,7 @@ fn note_caller(session: &'static Session, thread: i32) {
         callers.sort_unstable();
         callers.dedup();
         let living = callers.drain(..).filter(|thread| session.tasks.get(*thread).is_some()).count();
-        let cpus = Cpus::ours().map_or(1, |ours| ours.count());
+        let cpus = CpuMask::initial().map_or(1, |ours| ours.count());
         wanted.store(if living > 2 { living.min(cpus).min(MOST_PARALLEL) } else { 1 }, SeqCst);
         is_crowded.store(living > 2 * cpus, SeqCst);
         let _ = start(session);
@@ -131,7 +131,7 @@ fn receive(session: &'static Session) {
         listening.fetch_sub(1, SeqCst);
         match received {
             Ok(notification) => answer(session, notification),
-            Err(_) if listener.is_deserted() => break,
+            Err(_) if listener.has_hung_up() => break,
             Err(_) => continue,
         }
         let retire = |count| (count > wanted.load(SeqCst)).then(|| count - 1);
@@ -147,7 +147,7 @@ fn answer(session: &'static Session, notification: Notification<'_>) {
     note_caller(session, notification.thread);
     let (Some(task), Some(name)) = (session.tasks.get(notification.thread), Sysno::new(notification.number as usize))
     else {
-        return notification.fail(Errno::NOSYS, Wake::Here);
+        return notification.fail(Errno::NOSYS, Wake::SameCpu);
     };
     task.was_interrupted.store(false, SeqCst);
     let turn = session.affinity.take_turn(&task);
@@ -157,9 +157,9 @@ fn answer(session: &'static Session, notification: Notification<'_>) {
     tracing::trace!(thread = notification.thread, error = ?reply.as_ref().err(), "{name}");
     // Two that compute would have to share this CPU. The two ends of a pipe take turns anyway.
     let wake = if turn == Turn::Rival && !call.is_streaming.get() && !session.receivers.is_crowded.load(SeqCst) {
-        Wake::Anywhere
+        Wake::AnyCpu
     } else {
-        Wake::Here
+        Wake::SameCpu
     };
     let result = match reply {
         Ok(Reply::Proceed) => return notification.proceed(wake),
@@ -184,6 +184,6 @@ fn hand_over(
     fd: Arc<OwnedFd>,
     close_on_exec: bool,
 ) -> sys::Result<i64> {
-    let add = || notification.add(fd.as_fd(), close_on_exec);
+    let add = || notification.add_fd(fd.as_fd(), close_on_exec);
     if turn == Turn::Pinned { add() } else { affinity::together(task, add) }
 }

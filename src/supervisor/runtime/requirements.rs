@@ -9,7 +9,7 @@ use rustix::fs::{Mode, OFlags, XattrFlags};
 use rustix::mount::{MountFlags, MountPropagationFlags};
 use rustix::process::{PidfdFlags, PidfdGetfdFlags, getegid, geteuid, getpid, pidfd_getfd, pidfd_open};
 
-use crate::sys::file::{NoWriters, reopen};
+use crate::sys::file::{ReadLease, reopen};
 use crate::sys::privilege::map_ids;
 use crate::sys::{self, Errno, arch, probe, xattr};
 use crate::tree::STAGING;
@@ -51,7 +51,7 @@ pub fn of_kernel() -> Vec<Finding> {
             Errno::NOTSUP => "add landlock to the lsm= list on the kernel's command line".into(),
             _ => "use a kernel built with CONFIG_SECURITY_LANDLOCK, and in a container allow the landlock calls".into(),
         }),
-        finding("ptrace", probe::in_child(probe::be_traced), |_| match setting("kernel.yama.ptrace_scope") {
+        finding("ptrace", probe::in_child(probe::traceme), |_| match setting("kernel.yama.ptrace_scope") {
             Some(2) => "run `sudo sysctl kernel.yama.ptrace_scope=1`".into(),
             Some(3) => "set kernel.yama.ptrace_scope=1 in /etc/sysctl.d, and reboot".into(),
             _ => "run outside any debugger or tracer, and in a container allow ptrace".into(),
@@ -152,7 +152,7 @@ pub fn of_file_system(directory: &Path) -> std::io::Result<Vec<Finding>> {
     let flags = OFlags::RDONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
     let file = File::from(rustix::fs::open(&path, flags, Mode::RUSR | Mode::WUSR)?);
     let labelled = xattr::set(file.as_fd(), c"user.mls.label", b"0", XattrFlags::empty());
-    let leased = reopen(&file, OFlags::RDONLY).and_then(|reader| NoWriters::prove(reader.as_fd()).map(drop));
+    let leased = reopen(&file, OFlags::RDONLY).and_then(|reader| ReadLease::prove(reader.as_fd()).map(drop));
     std::fs::remove_file(path)?;
     let elsewhere = || "keep the tree on a local file system such as ext4, XFS or Btrfs".to_owned();
     Ok(vec![

@@ -40,7 +40,7 @@ fn runnable(session: &Session, program: &Object) -> Checked<()> {
         return Err(program.refusal(Rule::System));
     }
     require(program.stat.is_file(), if program.stat.is_link() { Errno::LOOP } else { Errno::ACCESS })?;
-    sys::raw::access(program.as_fd(), libc::X_OK)?;
+    sys::passthrough::access(program.as_fd(), libc::X_OK)?;
     session.resolver.note_opened(program);
     session.recorder.prepare_to_use(program, true)
 }

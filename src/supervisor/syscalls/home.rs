@@ -142,7 +142,7 @@ pub fn adopt(call: &Call, link: &Object) -> Checked<()> {
     require(real.zone() == Zone::System && real.effective.label.is_none(), Errno::ACCESS)?;
     let mode = Mode::from_raw_mode(real.stat.permissions() & 0o777);
     // What the user could not change outside, they cannot change here.
-    sys::raw::access(real.as_fd(), libc::W_OK)
+    sys::passthrough::access(real.as_fd(), libc::W_OK)
         .or_else(|error| if error == Errno::ROFS { Ok(()) } else { Err(error) })?;
     if real.stat.is_file() && real.stat.size() <= LARGEST_COPY {
         let mut original = std::fs::File::from(file::reopen(&real, OFlags::RDONLY)?);

@@ -11,7 +11,7 @@ use crate::supervisor::runtime::tracer::ExitCheck;
 use crate::supervisor::syscalls::call::{Call, DONE, Name, Reply};
 use crate::supervisor::syscalls::home;
 use crate::supervisor::task::failure::{Checked, Failure, require};
-use crate::sys::{Errno, arch, raw};
+use crate::sys::{Errno, arch, passthrough};
 
 pub fn stat(call: &Call, name: Name, out: u64) -> Checked<Reply> {
     call.task.write(out, arch::encode_stat(&call.stat(name)?).as_bytes())?;
@@ -27,13 +27,13 @@ pub fn statx(call: &Call, name: Name) -> Checked<Reply> {
     let object = call.object(name)?;
     call.task.write(
         call.word(4),
-        &raw::statx(object.as_fd(), call.int(2) & libc::AT_STATX_SYNC_TYPE, call.int(3) as u32)?,
+        &passthrough::statx(object.as_fd(), call.int(2) & libc::AT_STATX_SYNC_TYPE, call.int(3) as u32)?,
     )?;
     DONE
 }
 
 pub fn statfs(call: &Call) -> Checked<Reply> {
-    call.task.write(call.word(1), &raw::statfs(call.object(call.named(0, 0))?.as_fd())?)?;
+    call.task.write(call.word(1), &passthrough::statfs(call.object(call.named(0, 0))?.as_fd())?)?;
     DONE
 }
 
@@ -43,7 +43,7 @@ pub fn access(call: &Call, name: Name, mode: i32) -> Checked<Reply> {
     if mode & (libc::R_OK | libc::W_OK) != 0 {
         permit::open(call, &object, mode & libc::R_OK != 0, mode & libc::W_OK != 0)?;
     }
-    raw::access(object.as_fd(), mode)?;
+    passthrough::access(object.as_fd(), mode)?;
     DONE
 }
 

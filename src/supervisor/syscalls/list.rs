@@ -8,7 +8,7 @@ use crate::supervisor::syscalls::call::{Call, Reply};
 use crate::supervisor::task::failure::Checked;
 use crate::sys::abi::dirent::{self, Dirent, DirentFormat};
 use crate::sys::stat::Stat;
-use crate::sys::{Errno, raw};
+use crate::sys::{Errno, passthrough};
 
 const LARGEST_BATCH: usize = 32 << 10;
 
@@ -18,7 +18,7 @@ pub fn entries(call: &Call) -> Checked<Reply> {
     let stat = Stat::of(&fd)?;
     if !stat.is_directory() {
         // The kernel knows which error this is.
-        return Err(raw::entries(fd.as_fd(), &mut []).err().unwrap_or(Errno::NOTDIR).into());
+        return Err(passthrough::getdents64(fd.as_fd(), &mut []).err().unwrap_or(Errno::NOTDIR).into());
     }
     let directory = call.resolver().locate_directory(fd.as_fd(), stat)?;
     directory.readable(call.subject())?;
@@ -28,7 +28,7 @@ pub fn entries(call: &Call) -> Checked<Reply> {
     let mut shown = Vec::new();
     // An empty answer means the end, so go on past a batch that is all hidden.
     while shown.is_empty() {
-        let filled = raw::entries(fd.as_fd(), &mut batch)?;
+        let filled = passthrough::getdents64(fd.as_fd(), &mut batch)?;
         if filled == 0 {
             return Ok(Reply::Value(0));
         }

@@ -10,7 +10,7 @@ use crate::supervisor::syscalls::call::{Call, DONE, Name, Reply};
 use crate::supervisor::task::failure::{Checked, require};
 use crate::sys::Errno;
 use crate::sys::file::{or_by_path, proc_fd_path};
-use crate::sys::raw::{Request, control};
+use crate::sys::passthrough::{IntIoctl, ioctl};
 
 pub fn chmod(call: &Call, name: Name, mode: i32) -> Checked<Reply> {
     let (object, mode) = (call.object(name)?, Mode::from_raw_mode(mode as u32));
@@ -90,7 +90,7 @@ pub fn set_inode_flags(call: &Call) -> Checked<Reply> {
     permit::change(call, &object)?;
     // Inode flags are content, as xattrs are. Archivers set those that a file has already, which writes nothing.
     if rustix::fs::ioctl_getflags(&fd)?.bits() != flags as u32 {
-        let apply = || control(fd.as_fd(), Request::SetInodeFlags, flags).map(drop);
+        let apply = || ioctl(fd.as_fd(), IntIoctl::SetInodeFlags, flags).map(drop);
         call.recorder().set_attribute(&call.task, &object, apply)?;
     }
     DONE

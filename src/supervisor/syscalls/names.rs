@@ -10,7 +10,7 @@ use crate::supervisor::resolve::{Last, Object, Writable, Zone};
 use crate::supervisor::syscalls::call::{Call, DONE, Name, Reply};
 use crate::supervisor::task::failure::{Checked, require};
 use crate::sys::stat::Stat;
-use crate::sys::{Errno, file, raw};
+use crate::sys::{Errno, file, passthrough};
 use crate::tree::TreeLock;
 use crate::tree::xattrs::{Location, Xattrs};
 
@@ -184,7 +184,7 @@ pub fn link(call: &Call, from: Name, to: Name) -> Checked<Reply> {
     let directory = create::vacancy(call, &last)?;
     require(object.stat.mount() == directory.stat.mount(), Errno::XDEV)?;
     if object.stat.is_directory() {
-        raw::access(directory.as_fd(), libc::W_OK)?;
+        passthrough::access(directory.as_fd(), libc::W_OK)?;
         return Err(Errno::PERM.into());
     }
     let writable = object.writable(call.subject())?;

@@ -158,7 +158,7 @@ fn existing(call: &Call, object: &Object, flags: OFlags) -> Checked<Arc<OwnedFd>
     let truncates = flags.contains(OFlags::TRUNC) && kind == FileType::RegularFile;
     permit::open(call, object, flags & OFlags::ACCMODE != OFlags::WRONLY, writes(flags) || truncates)?;
     if flags.contains(OFlags::TRUNC) && matches!(kind, FileType::Fifo | FileType::Socket) {
-        sys::raw::access(object.as_fd(), libc::W_OK)?;
+        sys::passthrough::access(object.as_fd(), libc::W_OK)?;
     }
     if object.zone() == Zone::Proc {
         // A status there shows its thread's CPUs.

@@ -14,7 +14,7 @@ use crate::supervisor::syscalls::call::{Call, DONE, Reply};
 use crate::supervisor::runtime::launch::NO_CORE;
 use crate::supervisor::task::Task;
 use crate::supervisor::task::failure::{Checked, require};
-use crate::sys::raw::{Request, control};
+use crate::sys::passthrough::{IntIoctl, ioctl};
 use crate::sys::{Errno, signal};
 
 pub fn umask(call: &Call) -> Checked<Reply> {
@@ -96,7 +96,7 @@ pub fn set_asynchronous(call: &Call) -> Checked<Reply> {
     if is_on != [0; 4] {
         refuse_async_terminal(&object)?;
     }
-    control(object.as_fd(), Request::SetAsynchronous, i32::from_ne_bytes(is_on))?;
+    ioctl(object.as_fd(), IntIoctl::SetAsynchronous, i32::from_ne_bytes(is_on))?;
     DONE
 }
 

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use crate::supervisor::task::Task;
 use crate::sys;
-use crate::sys::affinity::{Cpus, THIS_THREAD};
+use crate::sys::affinity::{CpuMask, THIS_THREAD};
 
 /// A program is tied after this many turns that no other has come between.
 const CALM: u32 = 32;
@@ -35,9 +35,9 @@ struct Turns {
 }
 
 struct Pin {
-    cpu: Cpus,
+    cpu: CpuMask,
     /// Each with its own CPUs.
-    tasks: Vec<(Arc<Task>, Cpus)>,
+    tasks: Vec<(Arc<Task>, CpuMask)>,
     ours: Vec<i32>,
     since: Instant,
     /// The turns since the last review.
@@ -55,14 +55,14 @@ pub enum Turn {
 
 /// Gives one of our threads the CPUs that we were started with. A new thread needs this: its parent may be tied.
 pub fn free(thread: i32) {
-    let _ = Cpus::ours().map(|ours| ours.give_to(thread));
+    let _ = CpuMask::initial().map(|ours| ours.set_for(thread));
 }
 
 /// Puts a thread that waits for us on this CPU. Returns that CPU, and the thread's own.
-fn bring_here(task: &Task) -> Option<(Cpus, Cpus)> {
+fn bring_here(task: &Task) -> Option<(CpuMask, CpuMask)> {
     let bring = || {
-        let own = Cpus::ours().and(Cpus::of(task.id).ok())?;
-        own.narrowed_to_here().filter(|cpu| cpu.give_to(task.id).is_ok()).map(|cpu| (cpu, own))
+        let own = CpuMask::initial().and(CpuMask::of(task.id).ok())?;
+        own.only_current_cpu().filter(|cpu| cpu.set_for(task.id).is_ok()).map(|cpu| (cpu, own))
     };
     task.while_alive(|| Ok(bring())).ok()?
 }
@@ -71,24 +71,24 @@ fn bring_here(task: &Task) -> Option<(Cpus, Cpus)> {
 pub fn together<T>(task: &Task, work: impl FnOnce() -> sys::Result<T>) -> sys::Result<T> {
     let Some((cpu, own)) = bring_here(task) else { return work() };
     // If this fails, the work is only slower.
-    let _ = cpu.give_to(THIS_THREAD);
+    let _ = cpu.set_for(THIS_THREAD);
     let result = work();
     free(THIS_THREAD);
-    task.while_alive(|| own.give_to(task.id)).and(result)
+    task.while_alive(|| own.set_for(task.id)).and(result)
 }
 
 impl Pin {
-    fn has(&self, task: &Task) -> Option<Cpus> {
+    fn has(&self, task: &Task) -> Option<CpuMask> {
         self.tasks.iter().rfind(|(tied, _)| tied.id == task.id).map(|(_, own)| *own)
     }
 
-    fn add(&mut self, task: &Arc<Task>, own: Cpus) {
+    fn add(&mut self, task: &Arc<Task>, own: CpuMask) {
         task.was_pinned.store(true, SeqCst);
         self.tasks.push((task.clone(), own));
     }
 
     fn add_ours(&mut self, thread: i32) {
-        if !self.ours.contains(&thread) && self.cpu.give_to(thread).is_ok() {
+        if !self.ours.contains(&thread) && self.cpu.set_for(thread).is_ok() {
             self.ours.push(thread);
         }
     }
@@ -99,14 +99,14 @@ impl Drop for Pin {
         self.ours.iter().copied().for_each(free);
         for (task, own) in &self.tasks {
             // If someone outside has given it other CPUs meanwhile, it keeps them.
-            let _ = task.while_alive(|| if Cpus::of(task.id)? == self.cpu { own.give_to(task.id) } else { Ok(()) });
+            let _ = task.while_alive(|| if CpuMask::of(task.id)? == self.cpu { own.set_for(task.id) } else { Ok(()) });
         }
     }
 }
 
 impl Affinity {
     pub fn new() -> Affinity {
-        Cpus::ours();
+        CpuMask::initial();
         Affinity(Mutex::default())
     }
 
@@ -149,11 +149,11 @@ impl Affinity {
         if let Some(pin) = &mut turns.pin
             && let Some(own) = pin.has(parent)
         {
-            let _ = pin.cpu.give_to(child.id);
+            let _ = pin.cpu.set_for(child.id);
             pin.add(child, own);
         } else if parent.was_pinned.load(SeqCst) {
             // It may have inherited a tie that has been undone since.
-            let _ = Cpus::of(parent.id).and_then(|own| own.give_to(child.id));
+            let _ = CpuMask::of(parent.id).and_then(|own| own.set_for(child.id));
         }
     }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use crate::supervisor::task::Task;
-use crate::sys::signal::{self, Nudger};
+use crate::sys::signal::{self, SupervisorThread};
 use crate::sys::{self, Errno, trace};
 
 /// The kernel's `ERESTARTSYS`: the call starts again, or fails with `EINTR` if a handler asks for that.
@@ -21,7 +21,7 @@ pub const PERIOD: Duration = Duration::from_millis(20);
 
 struct Wait {
     task: Arc<Task>,
-    thread: Nudger,
+    thread: SupervisorThread,
     is_cancelled: AtomicBool,
 }
 
@@ -32,13 +32,13 @@ impl BlockedCalls {
     pub fn interruptibly<T>(&self, task: &Arc<Task>, mut step: impl FnMut() -> sys::Result<T>) -> sys::Result<T> {
         let wait = Arc::new(Wait {
             task: task.clone(),
-            thread: Nudger::for_this_thread(),
+            thread: SupervisorThread::current(),
             is_cancelled: AtomicBool::new(false),
         });
         self.0.lock().push(wait.clone());
         signal::wake_main_thread();
         let result = loop {
-            match Nudger::exposed(&mut step) {
+            match signal::interruptible(&mut step) {
                 Err(Errno::INTR) if wait.is_cancelled.load(SeqCst) => {
                     task.was_interrupted.store(true, SeqCst);
                     break Err(RESTART);
@@ -66,7 +66,7 @@ impl BlockedCalls {
                 wait.is_cancelled.store(true, SeqCst);
             }
             if wait.is_cancelled.load(SeqCst) {
-                wait.thread.nudge();
+                wait.thread.interrupt();
             }
         }
     }

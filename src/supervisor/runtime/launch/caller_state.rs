@@ -27,7 +27,7 @@ const WANTED: [(Resource, Option<u64>); 7] = [
 
 pub struct CallerState {
     limits: [Rlimit; WANTED.len()],
-    signal_mask: signal::Mask,
+    signal_mask: signal::SignalMask,
     pub umask: Mode,
 }
 

@@ -46,7 +46,7 @@ pub fn run(plan: &InitPlan<'_>, mut go: PipeReader, mut report: PipeWriter) -> u
             return 125;
         }
     }
-    match launch::spawn(0, &[], || run_command(plan)) {
+    match launch::spawn(0, (), || run_command(plan)) {
         Ok(_) => launch::reap_orphans(),
         Err(_) => 125,
     }
@@ -55,11 +55,11 @@ pub fn run(plan: &InitPlan<'_>, mut go: PipeReader, mut report: PipeWriter) -> u
 fn prepare(plan: &InitPlan<'_>) -> Result<u64> {
     plan.mounts.build()?;
     let probe = socket::create(libc::AF_UNIX, libc::SOCK_DGRAM, 0)?;
-    launch::raise_loopback(probe.as_fd()).context("cannot bring up the session's loopback")?;
+    launch::bring_up_loopback(probe.as_fd()).context("cannot bring up the session's loopback")?;
 
     confine::drop_privileges(plan.account).context("cannot give up the session's capabilities")?;
     confine::apply_landlock().context("cannot turn on Landlock")?;
-    Ok(socket::network(probe.as_fd())?)
+    Ok(socket::netns_cookie(probe.as_fd())?)
 }
 
 fn run_command(plan: &InitPlan<'_>) -> u8 {

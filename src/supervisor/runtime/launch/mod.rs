@@ -27,7 +27,7 @@ use crate::supervisor::task::affinity::Affinity;
 use crate::supervisor::task::{Process, Task};
 use crate::sys::privilege::privileged;
 use crate::sys::seccomp::Listener;
-use crate::sys::trace::{self, Cause, Report, Stop};
+use crate::sys::trace::{self, Stop, StopKind, WaitStatus};
 use crate::sys::{self, signal};
 use crate::text::Text;
 use crate::tree::Tree;
@@ -54,7 +54,7 @@ pub(super) fn start(request: Launch) -> Result<(&'static Session, Stop, Option<R
         tree.policy.describe(&subject.label),
     );
     let inherited =
-        sys::launch::inherited_descriptors().context("cannot list the descriptors that were handed in: mount /proc")?;
+        sys::launch::take_inherited_fds().context("cannot list the descriptors that were handed in: mount /proc")?;
     let journal = tree.journal()?;
     let home =
         tree.home(account.uid, account.gid, &subject.label).context("cannot make the session's home in .mls/home")?;
@@ -72,7 +72,7 @@ pub(super) fn start(request: Launch) -> Result<(&'static Session, Stop, Option<R
     let environment = environment::for_session(environment, &subject.label, &mounts, account.home.as_deref());
     credentials.take_groups()?;
 
-    let ((go_reader, mut go), (mut report, report_writer)) = (std::io::pipe()?, std::io::pipe()?);
+    let ((go_reader, go), (report, report_writer)) = (std::io::pipe()?, std::io::pipe()?);
     let listener_number = go_reader.as_raw_fd();
 
     let plan = init::InitPlan {
@@ -83,8 +83,8 @@ pub(super) fn start(request: Launch) -> Result<(&'static Session, Stop, Option<R
         depth,
         caller: &caller,
     };
-    let init =
-        sys::launch::spawn(NAMESPACES, &[go.as_fd(), report.as_fd()], || init::run(&plan, go_reader, report_writer))
+    let (init, (mut go, mut report)) =
+        sys::launch::spawn(NAMESPACES, (go, report), || init::run(&plan, go_reader, report_writer))
             .context("cannot make the session's namespaces")?;
     signal::install_handlers()?;
     credentials.map_ids(init).context("cannot map the user's ids into the session's user namespace")?;
@@ -115,7 +115,7 @@ pub(super) fn start(request: Launch) -> Result<(&'static Session, Stop, Option<R
         bail!("the current directory, {path}, is closed to a session at {label}: start it from another");
     }
 
-    sys::file::move_among_descriptors()?;
+    sys::file::chdir_to_proc_self_fd()?;
     let home = Home::new(real_home_path.as_deref());
     let mut journal = journal;
     let (user, label, command) =
@@ -144,10 +144,10 @@ pub(super) fn start(request: Launch) -> Result<(&'static Session, Stop, Option<R
 
 fn await_first_birth() -> Option<Stop> {
     loop {
-        match trace::next(true).ok()?? {
-            Report::Stopped(stop) if stop.cause == Cause::Birth => return Some(stop),
-            Report::Stopped(stop) => stop.resume(),
-            Report::Ended(_) => return None,
+        match trace::wait(true).ok()?? {
+            WaitStatus::Stopped(stop) if stop.kind == StopKind::Fork => return Some(stop),
+            WaitStatus::Stopped(stop) => stop.resume(),
+            WaitStatus::Exited(_) => return None,
         }
     }
 }

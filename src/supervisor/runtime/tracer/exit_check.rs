@@ -81,7 +81,7 @@ impl Tracer {
             _ if !is_unchanged && stop.set_registers(registers).is_err() => stop.kill(),
             Ok(pending) => {
                 self.exit_checks.insert(stop.thread, pending);
-                stop.finish_call();
+                stop.resume_until_syscall_exit();
             }
             Err(_) => stop.resume(),
         }
@@ -125,7 +125,7 @@ impl Tracer {
                 let own = |number| {
                     task.descriptor(i32::from_ne_bytes(number))
                         .ok()
-                        .filter(|fd| socket::peer_process(fd.as_fd()) == Ok(task.process.id))
+                        .filter(|fd| socket::peer_pid(fd.as_fd()) == Ok(task.process.id))
                 };
                 if let [Some(one), Some(other)] = numbers.map(own) {
                     self.session.recorder.paired(Stat::of(one)?.file_id(), Stat::of(other)?.file_id());

@@ -16,7 +16,7 @@ use crate::supervisor::syscalls::exec;
 use crate::supervisor::task::Task;
 use crate::supervisor::task::blocked;
 use crate::supervisor::task::failure::{Checked, Failure};
-use crate::sys::trace::{self, Cause, Corpse, Report, Stop};
+use crate::sys::trace::{self, Stop, StopKind, WaitStatus, Zombie};
 use crate::sys::{self, signal};
 pub use exit_check::{ExitCheck, MARK};
 pub use terminal::Terminal;
@@ -46,7 +46,7 @@ struct Tracer {
 
 /// Runs the session until its command ends, and then kills what is left of it.
 pub(super) fn follow(session: &'static Session, first_birth: Stop) -> sys::Result<End> {
-    let (init, command) = (first_birth.thread, first_birth.other_thread()?);
+    let (init, command) = (first_birth.thread, first_birth.event_thread_id()?);
     let (early, stillborn, exit_checks) = Default::default();
     let mut tracer = Tracer { session, init, command, early, stillborn, exit_checks, suspension: None, end: None };
     tracer.stopped(first_birth);
@@ -83,9 +83,9 @@ pub(super) fn follow(session: &'static Session, first_birth: Stop) -> sys::Resul
 
 impl Tracer {
     fn take_report(&mut self, patient: bool) -> sys::Result<bool> {
-        match trace::next(patient)? {
-            Some(Report::Stopped(stop)) => self.stopped(stop),
-            Some(Report::Ended(corpse)) => self.ended(&corpse),
+        match trace::wait(patient)? {
+            Some(WaitStatus::Stopped(stop)) => self.stopped(stop),
+            Some(WaitStatus::Exited(zombie)) => self.ended(&zombie),
             None => return Ok(false),
         }
         Ok(true)
@@ -113,7 +113,7 @@ impl Tracer {
         }
     }
 
-    fn pass_on(&self, received: &signal::Received) {
+    fn pass_on(&self, received: &signal::SignalInfo) {
         let is_for_command = match received.sender {
             Some(sender) => sender != std::process::id() as i32,
             // What is typed at the terminal goes to its whole foreground group, so the command has had it.
@@ -133,17 +133,17 @@ impl Tracer {
             return;
         };
         self.session.affinity.take_turn(&task);
-        match stop.cause {
-            Cause::Birth => self.born(stop, &task),
-            Cause::Exec => self.executed(stop, task),
-            Cause::Call => self.called(stop, task),
-            Cause::Return => self.returned(stop, &task),
-            Cause::Signal(_) if task.id == self.init => stop.resume(),
-            Cause::Signal(number) => {
+        match stop.kind {
+            StopKind::Fork => self.born(stop, &task),
+            StopKind::Exec => self.executed(stop, task),
+            StopKind::Seccomp => self.called(stop, task),
+            StopKind::SyscallExit => self.returned(stop, &task),
+            StopKind::SignalDelivery(_) if task.id == self.init => stop.resume(),
+            StopKind::SignalDelivery(number) => {
                 restart::hide_our_part(&stop, &task, number, self.session.recorder.depth);
                 stop.deliver(number);
             }
-            Cause::Suspended(number) => {
+            StopKind::GroupStop(number) => {
                 self.session.waits.cancel(|other| other.process.id == task.process.id);
                 // After SIGSTOP another process of the session may be about to continue it, and needs us for that.
                 let is_alone =
@@ -151,9 +151,9 @@ impl Tracer {
                 if task.id == self.command && (number != libc::SIGSTOP || is_alone) {
                     self.suspension = Some(number);
                 }
-                stop.suspend();
+                stop.listen();
             }
-            Cause::Pause => {
+            StopKind::EventStop => {
                 self.suspension.take_if(|_| task.id == self.command);
                 stop.resume();
             }
@@ -162,7 +162,7 @@ impl Tracer {
 
     fn born(&mut self, stop: Stop, parent: &Task) {
         // If these fail the parent has been killed, and the child is an orphan.
-        let (Ok(id), Ok(registers)) = (stop.other_thread(), stop.registers()) else { return stop.kill() };
+        let (Ok(id), Ok(registers)) = (stop.event_thread_id(), stop.registers()) else { return stop.kill() };
         if self.stillborn.remove(&id) {
             return stop.resume();
         }
@@ -187,7 +187,7 @@ impl Tracer {
     }
 
     fn executed(&mut self, stop: Stop, mut task: Arc<Task>) {
-        let Ok(former) = stop.other_thread() else { return stop.kill() };
+        let Ok(former) = stop.event_thread_id() else { return stop.kill() };
         let Some(caller) = self.session.tasks.get(former) else { return stop.kill() };
         let expected = caller.exec.lock().take();
         if former != stop.thread {
@@ -226,10 +226,10 @@ impl Tracer {
         Some(task)
     }
 
-    fn ended(&mut self, corpse: &Corpse) {
-        let Some(task) = self.forget(corpse.thread) else {
-            self.early.remove(&corpse.thread);
-            self.stillborn.insert(corpse.thread);
+    fn ended(&mut self, zombie: &Zombie) {
+        let Some(task) = self.forget(zombie.thread) else {
+            self.early.remove(&zombie.thread);
+            self.stillborn.insert(zombie.thread);
             return;
         };
         // A main thread is reported after all the others.
@@ -238,7 +238,7 @@ impl Tracer {
             self.session.recorder.sweep_if_due(&self.session.tasks);
         }
         if [self.command, self.init].contains(&task.id) {
-            self.end.get_or_insert(End { status: corpse.status, was_killed: corpse.was_killed });
+            self.end.get_or_insert(End { status: zombie.status, was_killed: zombie.was_killed });
         }
     }
 }

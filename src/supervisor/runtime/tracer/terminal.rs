@@ -30,7 +30,7 @@ impl Terminal {
         let Some((terminal, settings)) = self.found else { return };
         // A shell that took the foreground could not name our group to give it back. Its own group
         // is gone once process 1 is.
-        while tcgetpgrp(&terminal) != Ok(getpgrp()) && trace::next(true).is_ok() {}
+        while tcgetpgrp(&terminal) != Ok(getpgrp()) && trace::wait(true).is_ok() {}
         if tcgetpgrp(&terminal).is_ok_and(|group| test_kill_process_group(group) == Err(Errno::SRCH)) {
             let _ = tcsetpgrp(&terminal, getpgrp());
         }

@@ -1,14 +1,15 @@
-//! Calls whose structures we pass on to a program as bytes, or whose flags we pass through unread.
+//! Syscalls made for a program, whose flags go to the kernel uninterpreted and whose results go back as bytes.
+//! A typed wrapper would drop the flags and fields that a newer kernel adds.
 
 use std::os::fd::{AsRawFd, BorrowedFd};
 
 use super::{Result, checked};
 
-/// `statx` of the object itself.
-pub fn statx(fd: BorrowedFd<'_>, flags: i32, mask: u32) -> Result<[u8; 256]> {
-    let mut out = [0; 256];
+/// `statx` of the object behind `fd`.
+pub fn statx(fd: BorrowedFd<'_>, flags: i32, mask: u32) -> Result<[u8; size_of::<libc::statx>()]> {
+    let mut out = [0; size_of::<libc::statx>()];
     let flags = flags | libc::AT_EMPTY_PATH;
-    // SAFETY: the kernel reads the empty path and writes a `struct statx`, which has 256 bytes.
+    // SAFETY: the kernel reads the empty path and writes a `struct statx`.
     checked(unsafe { libc::syscall(libc::SYS_statx, fd.as_raw_fd(), c"".as_ptr(), flags, mask, out.as_mut_ptr()) })?;
     Ok(out)
 }
@@ -20,34 +21,34 @@ pub fn statfs(fd: BorrowedFd<'_>) -> Result<[u8; size_of::<libc::statfs>()]> {
     Ok(out)
 }
 
-/// `access` to the object itself, by our effective ids.
+/// `faccessat2` on the object behind `fd`, by our effective ids.
 pub fn access(fd: BorrowedFd<'_>, mode: i32) -> Result<()> {
     let flags = libc::AT_EMPTY_PATH | libc::AT_EACCESS;
     // SAFETY: the kernel reads the empty path.
     checked(unsafe { libc::syscall(libc::SYS_faccessat2, fd.as_raw_fd(), c"".as_ptr(), mode, flags) }).map(drop)
 }
 
-/// `getdents64`. Returns how much of `out` is filled.
-pub fn entries(directory: BorrowedFd<'_>, out: &mut [u8]) -> Result<usize> {
+/// Returns how much of `out` is filled.
+pub fn getdents64(directory: BorrowedFd<'_>, out: &mut [u8]) -> Result<usize> {
     // SAFETY: the kernel writes at most `out.len()` bytes.
     checked(unsafe { libc::syscall(libc::SYS_getdents64, directory.as_raw_fd(), out.as_mut_ptr(), out.len()) })
         .map(|filled| filled as usize)
 }
 
-/// The requests that [`control`] can make. Each reads or writes one `int`.
+/// The requests that [`ioctl`] can make. Each reads or writes one `int`.
 #[derive(Clone, Copy)]
 #[repr(u64)]
-pub enum Request {
+pub enum IntIoctl {
     SetInodeFlags = libc::FS_IOC_SETFLAGS,
     SetAsynchronous = libc::FIOASYNC,
     TerminalNumber = libc::TIOCGPTN,
 }
 
-/// An `ioctl`. Returns the `int` as the kernel left it.
-pub fn control(fd: BorrowedFd<'_>, request: Request, value: i32) -> Result<i32> {
+/// Returns the `int` as the kernel left it.
+pub fn ioctl(fd: BorrowedFd<'_>, request: IntIoctl, value: i32) -> Result<i32> {
     // FS_IOC_SETFLAGS is declared with a `long`, and a driver may take it at its word.
     let mut value = [value, 0];
-    // SAFETY: each `Request` touches at most eight bytes at the pointer.
+    // SAFETY: each `IntIoctl` touches at most eight bytes at the pointer.
     checked(unsafe { libc::ioctl(fd.as_raw_fd(), request as libc::Ioctl, value.as_mut_ptr()) })?;
     Ok(value[0])
 }
@@ -59,3 +60,5 @@ pub fn soft_limit(process: i32, resource: libc::__rlimit_resource_t) -> Result<u
     checked(unsafe { libc::prlimit(process, resource, std::ptr::null(), &mut limit) })?;
     Ok(limit.rlim_cur)
 }
+
+pub use self::{IntIoctl as Request, ioctl as control};
