@@ -1,42 +1,49 @@
-//! ODI in, a plan with reasons out: the paper's ODEF.
+//! Decides what `odef` lowers, and why the rest stays. The paper calls this part ODEF.
+//!
+//! It does no I/O: [`crate::officer`] gathers the facts, and carries the plan out.
 
 #[cfg(test)]
 mod tests;
 
 use crate::label::Label;
-use crate::provenance::{Doubt, Ground, Holding, Request};
+use crate::provenance::{DowngradeRequest, DowngradeRule, FileOdi, NoEvidence};
 
 /// One name in the tree. A list of them has each directory before what is in it.
 #[derive(Clone, Debug)]
-pub struct Item {
+pub struct PlanItem {
     /// An index into the same list.
     pub parent: Option<usize>,
-    /// Nothing, for an object that is closed to every session.
+    /// `None` if its xattrs cannot be read, which closes it to every session.
     pub label: Option<Label>,
-    /// Only of the user's own objects that the clearance does not dominate.
-    pub facts: Option<Box<Facts>>,
+    /// Present only for the candidates: the user's own objects that the new clearance does not dominate.
+    pub facts: Option<Box<ItemFacts>>,
 }
 
+/// What the rules need to know of a candidate.
 #[derive(Clone, Debug)]
-pub enum Facts {
-    File(Holding),
-    /// `way` has the other links and the directories that lead to the target, less the link's own.
+pub enum ItemFacts {
+    File(FileOdi),
+    /// A symbolic link. `way` has the other links and the directories that a lookup passes to reach the target,
+    /// except the directories that hold this link.
     Link {
-        way: Vec<Waypoint>,
-        target: Waypoint,
+        way: Vec<PathElement>,
+        target: PathElement,
     },
-    /// `attributes` is the label of what its attributes hold. One in a home moves, so it goes whole or not at all.
+    /// `attributes` is the label of what its xattrs and inode flags hold. `moves` is set in a home, where a lowered
+    /// directory moves to another home, and so is lowered whole or not at all.
     Directory {
         attributes: Label,
         moves: bool,
     },
-    Stuck(Why),
+    /// It cannot be lowered, whatever happens to the rest.
+    Blocked(StayReason),
     /// An interrupted run has lowered it already.
-    Done(Ground),
+    Done(DowngradeRule),
 }
 
+/// An object that the lookup of a symbolic link passes or ends at.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Waypoint {
+pub enum PathElement {
     Item(usize),
     /// Outside the tree, at this label.
     Outside(Label),
@@ -44,8 +51,9 @@ pub enum Waypoint {
 
 /// Why an object stays.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Why {
-    Doubt(Doubt),
+pub enum StayReason {
+    NoEvidence(NoEvidence),
+    /// A process still has it open or mapped for writing.
     Writable,
     /// It could not be examined or changed, and this is what went wrong.
     Failed(String),
@@ -55,71 +63,76 @@ pub enum Why {
     Channel,
     /// It is Public, and its new label would not dominate its 2ISL.
     Public,
-    /// The officer asked for proof only.
+    /// It rests on `derived` evidence, and the officer gave `--proof-only`.
     Derived,
     /// It is a link that leads nowhere, or to what no session can reach.
     Dangling,
-    /// It is a link with several names, and so with several meanings.
+    /// It is a symbolic link with several hard links. A relative target then means something else under each name.
     ManyNames,
-    /// It is a link that leads to this, or through it.
-    Behind(Waypoint),
+    /// It is a symbolic link that leads to or through this object, which stays above the link's new label.
+    LeadsHigher(PathElement),
+    /// Its xattrs or inode flags hold this label.
     Attributes(Label),
+    /// It is a directory with entries, and all of them stay.
     NothingLowered,
     /// It is a directory in a home, and something in it stays.
     PartlyLowered,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Outcome {
-    /// A file that is lowered on the ground `Private` is sealed. `share` makes a directory shared.
+pub enum ItemOutcome {
+    /// A file that is lowered by the rule `Private` is sealed. `share` makes a directory shared, so that higher
+    /// sessions can still change the entries that stay.
     Lowered {
         to: Label,
-        ground: Ground,
+        rule: DowngradeRule,
         share: bool,
     },
-    Stays(Why),
+    Stays(StayReason),
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Plan {
     /// For each item that has facts.
-    pub outcomes: Vec<Option<Outcome>>,
-    /// The items to lower, each after those that its outcome rests on. Files are first.
+    pub outcomes: Vec<Option<ItemOutcome>>,
+    /// The items to lower, each after those that its outcome depends on, so that a run is safe to interrupt
+    /// anywhere. Files are first.
     pub order: Vec<usize>,
 }
 
 impl Plan {
-    pub fn label_after<'a>(&'a self, items: &'a [Item], index: usize) -> Option<&'a Label> {
+    pub fn label_after<'a>(&'a self, items: &'a [PlanItem], index: usize) -> Option<&'a Label> {
         match &self.outcomes[index] {
-            Some(Outcome::Lowered { to, .. }) => Some(to),
+            Some(ItemOutcome::Lowered { to, .. }) => Some(to),
             _ => items[index].label.as_ref(),
         }
     }
 }
 
-pub fn plan(items: &[Item], request: &Request) -> Plan {
+pub fn plan(items: &[PlanItem], request: &DowngradeRequest) -> Plan {
     let plan = Plan { outcomes: vec![None; items.len()], order: Vec::new() };
     let mut planner = Planner { items, request, plan };
-    let (files, mut open): (Vec<_>, Vec<_>) = (0..items.len())
+    let (files, mut staying): (Vec<_>, Vec<_>) = (0..items.len())
         .filter(|&index| items[index].facts.is_some())
-        .partition(|&index| matches!(items[index].facts.as_deref(), Some(Facts::File(_) | Facts::Stuck(_))));
+        .partition(|&index| matches!(items[index].facts.as_deref(), Some(ItemFacts::File(_) | ItemFacts::Blocked(_))));
     for index in files {
-        planner.decide(index, Contents::default());
+        planner.decide(index, Subtree::default());
     }
-    // Links rest on directories and directories on links. Start with all staying, and lower until nothing moves.
+    // A link's outcome depends on directories, and a directory's on the links in it. So start with all of them
+    // staying, and repeat until a pass lowers nothing more.
     loop {
         let lowered = planner.plan.order.len();
-        planner.sweep(&open);
+        planner.pass(&staying);
         if planner.plan.order.len() == lowered {
             return planner.plan;
         }
-        open.retain(|&index| !planner.is_lowered(index));
+        staying.retain(|&index| !planner.is_lowered(index));
     }
 }
 
 /// What lies under a directory, at any depth, as the plan leaves it.
 #[derive(Clone, Default)]
-struct Contents {
+struct Subtree {
     is_any: bool,
     is_any_lowered: bool,
     is_any_closed: bool,
@@ -127,22 +140,23 @@ struct Contents {
 }
 
 struct Planner<'a> {
-    items: &'a [Item],
-    request: &'a Request,
+    items: &'a [PlanItem],
+    request: &'a DowngradeRequest,
     plan: Plan,
 }
 
 impl Planner<'_> {
-    /// Decides the `open` items anew, from the leaves up, and says again which directories to share.
-    fn sweep(&mut self, open: &[usize]) {
-        let mut under = vec![Contents::default(); self.items.len()];
-        let mut open = open.iter().rev().peekable();
+    /// One pass from the leaves up: decides the `staying` items, which still stay, and works out which directories to
+    /// share.
+    fn pass(&mut self, staying: &[usize]) {
+        let mut under = vec![Subtree::default(); self.items.len()];
+        let mut staying = staying.iter().rev().peekable();
         for index in (0..self.items.len()).rev() {
             let contents = std::mem::take(&mut under[index]);
-            if open.next_if_eq(&&index).is_some() {
+            if staying.next_if_eq(&&index).is_some() {
                 self.decide(index, contents.clone());
             }
-            if let Some(Outcome::Lowered { to, share, .. }) = &mut self.plan.outcomes[index] {
+            if let Some(ItemOutcome::Lowered { to, share, .. }) = &mut self.plan.outcomes[index] {
                 *share = contents.holds_more_than(to);
             }
             let Some(parent) = self.items[index].parent else { continue };
@@ -154,59 +168,61 @@ impl Planner<'_> {
         }
     }
 
-    fn decide(&mut self, index: usize, contents: Contents) {
-        let Item { label: Some(label), facts: Some(facts), .. } = &self.items[index] else { return };
+    fn decide(&mut self, index: usize, contents: Subtree) {
+        let PlanItem { label: Some(label), facts: Some(facts), .. } = &self.items[index] else { return };
         let to = label.meet(&self.request.clearance);
-        self.plan.outcomes[index] = Some(match self.ground(facts, &to, &contents) {
-            Ok(ground) => {
+        self.plan.outcomes[index] = Some(match self.rule(facts, &to, &contents) {
+            Ok(rule) => {
                 self.plan.order.push(index);
-                Outcome::Lowered { to, ground, share: false }
+                ItemOutcome::Lowered { to, rule, share: false }
             }
-            Err(why) => Outcome::Stays(why),
+            Err(why) => ItemOutcome::Stays(why),
         });
     }
 
     /// The table of rules: the first row that fits decides.
-    fn ground(&self, facts: &Facts, to: &Label, contents: &Contents) -> Result<Ground, Why> {
+    fn rule(&self, facts: &ItemFacts, to: &Label, contents: &Subtree) -> Result<DowngradeRule, StayReason> {
         match facts {
-            Facts::Stuck(why) => Err(why.clone()),
-            Facts::Done(ground) => Ok(*ground),
-            Facts::Link { way, target } => {
+            ItemFacts::Blocked(why) => Err(why.clone()),
+            ItemFacts::Done(rule) => Ok(*rule),
+            ItemFacts::Link { way, target } => {
                 match [target].into_iter().chain(way).find(|point| !self.ends_under(point, to)) {
-                    Some(point) => Err(Why::Behind(point.clone())),
-                    None => Ok(Ground::Dr),
+                    Some(point) => Err(StayReason::LeadsHigher(point.clone())),
+                    None => Ok(DowngradeRule::Dr),
                 }
             }
-            Facts::Directory { attributes, .. } if !to.dominates(attributes) => {
-                Err(Why::Attributes(attributes.clone()))
+            ItemFacts::Directory { attributes, .. } if !to.dominates(attributes) => {
+                Err(StayReason::Attributes(attributes.clone()))
             }
-            Facts::Directory { .. } if contents.is_any && !contents.is_any_lowered => Err(Why::NothingLowered),
-            Facts::Directory { moves: true, .. } if contents.holds_more_than(to) => Err(Why::PartlyLowered),
-            Facts::Directory { .. } => Ok(Ground::Contents),
-            Facts::File(file) if !to.dominates(&file.isl) && !file.is_private => Err(Why::Public),
-            Facts::File(file) if file.is_derived && self.request.proof_only => Err(Why::Derived),
-            Facts::File(file) if to.dominates(&file.isl) => Ok(Ground::Isl),
-            Facts::File(_) => Ok(Ground::Private),
+            ItemFacts::Directory { .. } if contents.is_any && !contents.is_any_lowered => {
+                Err(StayReason::NothingLowered)
+            }
+            ItemFacts::Directory { moves: true, .. } if contents.holds_more_than(to) => Err(StayReason::PartlyLowered),
+            ItemFacts::Directory { .. } => Ok(DowngradeRule::Contents),
+            ItemFacts::File(file) if !to.dominates(&file.isl) && !file.is_private => Err(StayReason::Public),
+            ItemFacts::File(file) if file.is_derived && self.request.proof_only => Err(StayReason::Derived),
+            ItemFacts::File(file) if to.dominates(&file.isl) => Ok(DowngradeRule::Isl),
+            ItemFacts::File(_) => Ok(DowngradeRule::Private),
         }
     }
 
     fn is_lowered(&self, index: usize) -> bool {
-        matches!(self.plan.outcomes[index], Some(Outcome::Lowered { .. }))
+        matches!(self.plan.outcomes[index], Some(ItemOutcome::Lowered { .. }))
     }
 
     fn label_after(&self, index: usize) -> Option<&Label> {
         self.plan.label_after(self.items, index)
     }
 
-    fn ends_under(&self, point: &Waypoint, to: &Label) -> bool {
+    fn ends_under(&self, point: &PathElement, to: &Label) -> bool {
         match point {
-            Waypoint::Item(index) => self.label_after(*index).is_some_and(|label| to.dominates(label)),
-            Waypoint::Outside(label) => to.dominates(label),
+            PathElement::Item(index) => self.label_after(*index).is_some_and(|label| to.dominates(label)),
+            PathElement::Outside(label) => to.dominates(label),
         }
     }
 }
 
-impl Contents {
+impl Subtree {
     fn holds_more_than(&self, label: &Label) -> bool {
         self.is_any_closed || !label.dominates(&self.highest)
     }

@@ -5,31 +5,31 @@ use super::*;
 use crate::label::tests::{any_label, label, seeded};
 use crate::provenance::Evidence;
 
-fn file(isl: Label, is_private: bool, is_derived: bool) -> Facts {
+fn file(isl: Label, is_private: bool, is_derived: bool) -> ItemFacts {
     let evidence = if is_derived { Evidence::Derived } else { Evidence::Copy };
-    Facts::File(Holding { isl, is_private, evidence, is_derived })
+    ItemFacts::File(FileOdi { isl, is_private, evidence, is_derived })
 }
 
-fn link(way: &[usize], target: usize) -> Facts {
-    Facts::Link { way: way.iter().copied().map(Waypoint::Item).collect(), target: Waypoint::Item(target) }
+fn link(way: &[usize], target: usize) -> ItemFacts {
+    ItemFacts::Link { way: way.iter().copied().map(PathElement::Item).collect(), target: PathElement::Item(target) }
 }
 
-fn directory(moves: bool) -> Facts {
-    Facts::Directory { attributes: Label::default(), moves }
+fn directory(moves: bool) -> ItemFacts {
+    ItemFacts::Directory { attributes: Label::default(), moves }
 }
 
-/// Leaves the facts only of what a request concerns, as the tree does.
-fn concerned(mut items: Vec<Item>, request: &Request) -> Vec<Item> {
+/// Keeps the facts of the candidates only, as `officer::examine` does.
+fn candidates(mut items: Vec<PlanItem>, request: &DowngradeRequest) -> Vec<PlanItem> {
     for item in &mut items {
         item.facts.take_if(|_| item.label.as_ref().is_none_or(|label| request.clearance.dominates(label)));
     }
     items
 }
 
-fn any_case() -> impl Strategy<Value = (Vec<Item>, Request)> {
+fn any_case() -> impl Strategy<Value = (Vec<PlanItem>, DowngradeRequest)> {
     let item = (0..8u8, any_label(), any_label(), any::<[bool; 2]>(), any::<[Index; 3]>());
     (proptest::collection::vec(item, 1..24), any_label(), any::<bool>()).prop_map(|(drawn, clearance, proof_only)| {
-        let mut items = vec![Item { parent: None, label: Some(Label::default()), facts: None }];
+        let mut items = vec![PlanItem { parent: None, label: Some(Label::default()), facts: None }];
         let (mut directories, count) = (vec![0], drawn.len() + 1);
         for (kind, label, held, [one, other], [parent, way, target]) in drawn {
             let parent = Some(*parent.get(&directories));
@@ -38,20 +38,27 @@ fn any_case() -> impl Strategy<Value = (Vec<Item>, Request)> {
                 3 | 4 => Some(link(&[way.index(count)][..usize::from(one)], target.index(count))),
                 5 | 6 => {
                     directories.push(items.len());
-                    Some(Facts::Directory { attributes: if other { held } else { Label::default() }, moves: one })
+                    Some(ItemFacts::Directory { attributes: if other { held } else { Label::default() }, moves: one })
                 }
-                _ => one.then_some(Facts::Stuck(Why::Writable)),
+                _ => one.then_some(ItemFacts::Blocked(StayReason::Writable)),
             };
-            items.push(Item { parent, label: Some(label).filter(|_| kind < 7 || other), facts: facts.map(Box::new) });
+            items.push(PlanItem {
+                parent,
+                label: Some(label).filter(|_| kind < 7 || other),
+                facts: facts.map(Box::new),
+            });
         }
-        let request = Request { uid: 1, clearance, proof_only };
-        (concerned(items, &request), request)
+        let request = DowngradeRequest { uid: 1, clearance, proof_only };
+        (candidates(items, &request), request)
     })
 }
 
-fn lowered<'a>(items: &'a [Item], plan: &'a Plan) -> impl Iterator<Item = (usize, &'a Facts, &'a Label, Ground)> {
+fn lowered<'a>(
+    items: &'a [PlanItem],
+    plan: &'a Plan,
+) -> impl Iterator<Item = (usize, &'a ItemFacts, &'a Label, DowngradeRule)> {
     plan.order.iter().map(|&index| match &plan.outcomes[index] {
-        Some(Outcome::Lowered { to, ground, .. }) => (index, items[index].facts.as_deref().unwrap(), to, *ground),
+        Some(ItemOutcome::Lowered { to, rule, .. }) => (index, items[index].facts.as_deref().unwrap(), to, *rule),
         other => panic!("{other:?} is in the order"),
     })
 }
@@ -61,15 +68,15 @@ proptest! {
 
     #[test]
     fn nothing_goes_below_its_2isl_without_a_seal((items, request) in any_case()) {
-        for (index, facts, to, ground) in lowered(&items, &plan(&items, &request)) {
+        for (index, facts, to, rule) in lowered(&items, &plan(&items, &request)) {
             prop_assert_eq!(to, &items[index].label.as_ref().unwrap().meet(&request.clearance));
             match facts {
-                Facts::File(file) => {
-                    prop_assert!(to.dominates(&file.isl) || file.is_private && ground == Ground::Private);
+                ItemFacts::File(file) => {
+                    prop_assert!(to.dominates(&file.isl) || file.is_private && rule == DowngradeRule::Private);
                     prop_assert!(!(request.proof_only && file.is_derived));
                 }
-                Facts::Directory { attributes, .. } => prop_assert!(to.dominates(attributes)),
-                other => prop_assert!(matches!(other, Facts::Link { .. }), "{:?} is lowered", other),
+                ItemFacts::Directory { attributes, .. } => prop_assert!(to.dominates(attributes)),
+                other => prop_assert!(matches!(other, ItemFacts::Link { .. }), "{:?} is lowered", other),
             }
         }
     }
@@ -78,9 +85,9 @@ proptest! {
     fn no_link_ends_up_pointing_upward((items, request) in any_case()) {
         let plan = plan(&items, &request);
         for (_, facts, to, _) in lowered(&items, &plan) {
-            let Facts::Link { way, target } = facts else { continue };
+            let ItemFacts::Link { way, target } = facts else { continue };
             for point in way.iter().chain([target]) {
-                let Waypoint::Item(index) = point else { continue };
+                let PathElement::Item(index) = point else { continue };
                 prop_assert!(plan.label_after(&items, *index).is_some_and(|label| to.dominates(label)));
             }
         }
@@ -89,8 +96,8 @@ proptest! {
     #[test]
     fn planning_twice_is_planning_once((items, request) in any_case()) {
         let first = plan(&items, &request);
-        let after = (0..items.len()).map(|index| Item { label: first.label_after(&items, index).cloned(), ..items[index].clone() });
-        prop_assert_eq!(plan(&concerned(after.collect(), &request), &request).order, Vec::<usize>::new());
+        let after = (0..items.len()).map(|index| PlanItem { label: first.label_after(&items, index).cloned(), ..items[index].clone() });
+        prop_assert_eq!(plan(&candidates(after.collect(), &request), &request).order, Vec::<usize>::new());
     }
 
     #[test]
@@ -99,21 +106,21 @@ proptest! {
         // Were the run to stop at any step, what it had lowered by then would have been right alone.
         for stop in 0..whole.order.len() {
             let mut rest = items.clone();
-            whole.order[stop..].iter().for_each(|&index| rest[index].facts = Some(Box::new(Facts::Stuck(Why::Writable))));
+            whole.order[stop..].iter().for_each(|&index| rest[index].facts = Some(Box::new(ItemFacts::Blocked(StayReason::Writable))));
             prop_assert_eq!(&plan(&rest, &request).order[..], &whole.order[..stop]);
         }
     }
 }
 
 /// The outcomes, at a clearance of 2, of items that are all at 3.
-fn outcomes(items: Vec<(Option<usize>, Facts)>) -> Vec<Outcome> {
-    let item = |(parent, facts)| Item { parent, label: Some(label("3")), facts: Some(Box::new(facts)) };
-    let request = Request { uid: 1, clearance: label("2"), proof_only: false };
+fn outcomes(items: Vec<(Option<usize>, ItemFacts)>) -> Vec<ItemOutcome> {
+    let item = |(parent, facts)| PlanItem { parent, label: Some(label("3")), facts: Some(Box::new(facts)) };
+    let request = DowngradeRequest { uid: 1, clearance: label("2"), proof_only: false };
     plan(&items.into_iter().map(item).collect::<Vec<_>>(), &request).outcomes.into_iter().flatten().collect()
 }
 
-fn down(ground: Ground, share: bool) -> Outcome {
-    Outcome::Lowered { to: label("2"), ground, share }
+fn down(rule: DowngradeRule, share: bool) -> ItemOutcome {
+    ItemOutcome::Lowered { to: label("2"), rule, share }
 }
 
 #[test]
@@ -123,13 +130,13 @@ fn each_row_of_the_table_decides() {
     assert_eq!(
         outcomes(items.into_iter().map(|facts| (None, facts)).collect()),
         [
-            down(Ground::Isl, false),
-            Outcome::Stays(Why::Public),
-            down(Ground::Private, false),
-            down(Ground::Dr, false),
-            Outcome::Stays(Why::Behind(Waypoint::Item(1))),
-            Outcome::Stays(Why::Behind(Waypoint::Item(4))),
-            down(Ground::Contents, false),
+            down(DowngradeRule::Isl, false),
+            ItemOutcome::Stays(StayReason::Public),
+            down(DowngradeRule::Private, false),
+            down(DowngradeRule::Dr, false),
+            ItemOutcome::Stays(StayReason::LeadsHigher(PathElement::Item(1))),
+            ItemOutcome::Stays(StayReason::LeadsHigher(PathElement::Item(4))),
+            down(DowngradeRule::Contents, false),
         ]
     );
 }
@@ -140,8 +147,8 @@ fn a_directory_opens_up_around_what_stays_unless_it_has_to_move() {
         let files = isl.map(|isl| (Some(0), file(label(isl), false, false)));
         outcomes([(None, directory(moves))].into_iter().chain(files).collect()).remove(0)
     };
-    assert_eq!(first(false, ["1", "2"]), down(Ground::Contents, false));
-    assert_eq!(first(false, ["1", "3"]), down(Ground::Contents, true));
-    assert_eq!(first(false, ["3", "3"]), Outcome::Stays(Why::NothingLowered));
-    assert_eq!(first(true, ["1", "3"]), Outcome::Stays(Why::PartlyLowered));
+    assert_eq!(first(false, ["1", "2"]), down(DowngradeRule::Contents, false));
+    assert_eq!(first(false, ["1", "3"]), down(DowngradeRule::Contents, true));
+    assert_eq!(first(false, ["3", "3"]), ItemOutcome::Stays(StayReason::NothingLowered));
+    assert_eq!(first(true, ["1", "3"]), ItemOutcome::Stays(StayReason::PartlyLowered));
 }

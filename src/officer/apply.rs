@@ -1,59 +1,63 @@
-//! Carrying out a plan. It is journalled first, and each step checks its object again under the lock.
+//! Carries out a downgrade plan. The plan is journalled first, so that an interrupted run can be finished or
+//! undone. Sessions may still be running, so each step checks its object again under the tree's lock.
 
 use anyhow::{Context, Result};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::facts::{attributes, examine_only, unwritable};
+use super::facts::{attributes, examine_only, with_read_lease};
 use super::inventory::Inventory;
 use super::object::OpenObject;
-use super::odi::holding;
+use super::odi::verified_odi;
 use super::survey::Cursor;
-use super::{Progress, rehome};
-use crate::downgrade::{self, Facts, Item, Outcome, Plan, Why};
+use super::{Progress, homes};
+use crate::downgrade::{self, ItemFacts, ItemOutcome, Plan, PlanItem, StayReason};
 use crate::journal::Journal;
 use crate::label::Label;
 use crate::policy::{Seal, Sharing};
-use crate::provenance::{Doubt, Event, Ground, Id, Key, Kind, Object, Request, Run, Step};
+use crate::provenance::{
+    DowngradeRequest, DowngradeRule, DowngradeRun, Event, Id, Key, Kind, NoEvidence, Object, Step,
+};
 use crate::text::Text;
 use crate::tree::OfficerLock;
 use crate::tree::xattrs::Xattrs;
 use crate::tree::{Tree, TreeLock};
 
-/// The journal is written in batches of about this many bytes, so that a long plan is not held twice.
+/// The journal is written in batches of about this many bytes, so that a long plan is not in memory twice.
 const BATCH: usize = 1 << 20;
 
-/// What came of a plan. An object that could not be lowered after all stays, with the reason.
+/// The result of a plan. An object that could not be lowered after all stays, with the reason.
 pub struct Applied {
-    pub items: Vec<Item>,
+    pub items: Vec<PlanItem>,
     pub plan: Plan,
     /// Objects that were lowered, and could not be moved to their new home.
-    pub faults: Vec<anyhow::Error>,
+    pub errors: Vec<anyhow::Error>,
 }
 
 pub fn apply(
     (tree, _): (&Tree, &OfficerLock),
     inventory: &Inventory,
-    items: Vec<Item>,
-    request: &Request,
+    items: Vec<PlanItem>,
+    request: &DowngradeRequest,
     officer: Text,
     progress: &dyn Progress,
 ) -> Result<Applied> {
     let plan = downgrade::plan(&items, request);
     if plan.order.is_empty() {
-        return Ok(Applied { items, plan, faults: Vec::new() });
+        return Ok(Applied { items, plan, errors: Vec::new() });
     }
     let (survey, mut journal) = (&inventory.survey, tree.journal()?);
-    let Request { uid, clearance, proof_only } = request.clone();
+    let DowngradeRequest { uid, clearance, proof_only } = request.clone();
     journal.record(Event::Plan { officer, uid, clearance, proof_only });
     for &index in &plan.order {
-        if let (Some(from), Some(Outcome::Lowered { to, ground, .. })) = (&items[index].label, &plan.outcomes[index]) {
+        if let (Some(from), Some(ItemOutcome::Lowered { to, rule, .. })) = (&items[index].label, &plan.outcomes[index])
+        {
             let (object, sharing) = (survey.object(tree, index), survey.entries[index].info.xattrs.sharing);
             let home = survey.home(index).map(|home| home.label.clone());
             journal.record(Event::Step(Step {
                 object,
                 from: from.clone(),
                 to: to.clone(),
-                ground: *ground,
+                rule: *rule,
                 sharing,
                 home,
             }));
@@ -64,18 +68,18 @@ pub fn apply(
     }
     journal.commit()?;
     let planned = plan.order.clone();
-    let applied = carry_out(tree, inventory, items, plan, request, progress)?;
+    let applied = execute(tree, inventory, items, plan, request, progress)?;
     let lowered = lowered_keys(inventory, &applied.plan);
     let skipped = planned.into_iter().filter(|&index| !lowered.contains(&survey.entries[index].info.key));
     close(journal.id(), &mut journal, skipped.map(|index| survey.object(tree, index)))?;
     Ok(applied)
 }
 
-/// Takes the steps that an interrupted run left, as far as they are still right.
+/// Finishes an interrupted run. Each remaining step is examined again, since its object may have changed.
 pub fn finish(
     (tree, _): (&Tree, &OfficerLock),
     inventory: &Inventory,
-    run: &Run,
+    run: &DowngradeRun,
     progress: &dyn Progress,
 ) -> Result<Applied> {
     let steps: FxHashMap<_, _> = run.steps.iter().map(|step| (step.object.key, step)).collect();
@@ -90,10 +94,10 @@ pub fn finish(
     let mut items = examine_only(tree, inventory, left, progress);
     for (index, step) in done {
         items[index].label = Some(step.from.clone());
-        items[index].facts = Some(Box::new(Facts::Done(step.ground)));
+        items[index].facts = Some(Box::new(ItemFacts::Done(step.rule)));
     }
     let plan = downgrade::plan(&items, &run.request);
-    let applied = carry_out(tree, inventory, items, plan, &run.request, progress)?;
+    let applied = execute(tree, inventory, items, plan, &run.request, progress)?;
     let lowered = lowered_keys(inventory, &applied.plan);
     let skipped = run.steps.iter().map(|step| &step.object).filter(|object| !lowered.contains(&object.key));
     close(run.id, &mut tree.journal()?, skipped.cloned())?;
@@ -110,15 +114,16 @@ fn close(run: Id, journal: &mut Journal, skipped: impl Iterator<Item = Object>) 
     journal.commit()
 }
 
-fn carry_out(
+fn execute(
     tree: &Tree,
     inventory: &Inventory,
-    mut items: Vec<Item>,
+    mut items: Vec<PlanItem>,
     mut plan: Plan,
-    request: &Request,
+    request: &DowngradeRequest,
     progress: &dyn Progress,
 ) -> Result<Applied> {
-    let is_private = |outcome: &Outcome| matches!(outcome, Outcome::Lowered { ground: Ground::Private, .. });
+    let is_private =
+        |outcome: &ItemOutcome| matches!(outcome, ItemOutcome::Lowered { rule: DowngradeRule::Private, .. });
     if plan.outcomes.iter().flatten().any(is_private) {
         tree.note_seals().context("cannot write in .mls")?;
     }
@@ -127,16 +132,16 @@ fn carry_out(
     loop {
         let mut has_failed = false;
         for &index in &plan.order {
-            let Some(Outcome::Lowered { to, ground, share }) = &plan.outcomes[index] else { continue };
-            // Links and directories rest on what came before them, so after a failure they are planned again.
-            if has_failed && !matches!(items[index].facts.as_deref(), Some(Facts::File(_))) {
+            let Some(ItemOutcome::Lowered { to, rule, share }) = &plan.outcomes[index] else { continue };
+            // Links and directories depend on earlier steps, so after a failure they are planned again.
+            if has_failed && !matches!(items[index].facts.as_deref(), Some(ItemFacts::File(_))) {
                 break;
             }
             if std::mem::replace(&mut is_done[index], true) {
                 continue;
             }
-            if let Err(why) = lower(&mut cursor, inventory, index, (to, *ground, *share)) {
-                items[index].facts = Some(Box::new(Facts::Stuck(why)));
+            if let Err(why) = lower(&mut cursor, inventory, index, (to, *rule, *share)) {
+                items[index].facts = Some(Box::new(ItemFacts::Blocked(why)));
                 has_failed = true;
             }
             progress.advance();
@@ -146,18 +151,19 @@ fn carry_out(
         }
         plan = downgrade::plan(&items, request);
     }
-    let faults = rehome::lowered(&mut cursor, &inventory.survey, &plan);
-    // The labels are not synced. One that a power cut takes back counts as raised by hand, which is safe.
-    Ok(Applied { items, plan, faults })
+    let errors = homes::lowered(&mut cursor, &inventory.survey, &plan);
+    // The labels are not synced. If a power cut loses one, the file is above the label that the journal expects.
+    // That counts as a raise, which is safe.
+    Ok(Applied { items, plan, errors })
 }
 
 fn lower(
     cursor: &mut Cursor<'_>,
     inventory: &Inventory,
     index: usize,
-    outcome: (&Label, Ground, bool),
-) -> Result<(), Why> {
-    let (tree, surveyed, (to, ground, share)) = (cursor.tree, &inventory.survey.entries[index].info, outcome);
+    outcome: (&Label, DowngradeRule, bool),
+) -> Result<(), StayReason> {
+    let (tree, surveyed, (to, rule, share)) = (cursor.tree, &inventory.survey.entries[index].info, outcome);
     let lock = tree.lock()?;
     let found = cursor.open(&inventory.survey, index)?;
     let old = &found.info.xattrs;
@@ -167,15 +173,16 @@ fn lower(
         // It was lowered under another name, or by the run that was interrupted.
         return Ok(found.set_xattrs(&lock, &new)?);
     }
-    // A directory gets a place when a link in it is marked, which this run may have done.
+    // Any change of its xattrs since the survey stops the step, except for `place`: a directory gets that when a
+    // link in it is labelled, which this run may have done.
     if *old != (Xattrs { directory_id: old.directory_id, ..surveyed.xattrs.clone() }) {
-        return Err(Why::Failed("a session opened it while odef ran".into()));
+        return Err(StayReason::Failed("a session opened it while odef ran".into()));
     }
-    let origin = old.origin.ok_or(Doubt::Unrecorded)?;
+    let origin = old.origin.ok_or(NoEvidence::Unrecorded)?;
     match found.info.kind {
-        Kind::File => unwritable(&found, |proof| {
-            let isl = holding(&inventory.assessment, &found, origin)?.isl;
-            if ground == Ground::Private {
+        Kind::File => with_read_lease(&found, |proof| {
+            let isl = verified_odi(&inventory.assessment, &found, origin)?.isl;
+            if rule == DowngradeRule::Private {
                 let isl = old.seal.as_ref().map_or(isl.clone(), |seal| seal.isl.join(&isl));
                 new.seal = Some(Seal { owner: origin.owner, isl });
             }
@@ -183,26 +190,27 @@ fn lower(
         }),
         Kind::Directory => match attributes(inventory, &found, inventory.assessment.recorded(origin)?)? {
             held if to.dominates(&held) => Ok(found.set_xattrs(&lock, &new)?),
-            held => Err(Why::Attributes(held)),
+            held => Err(StayReason::Attributes(held)),
         },
         Kind::Link | Kind::Channel => Ok(found.set_xattrs(&lock, &new)?),
     }
 }
 
-/// Marks a file, unless a writer turns up. One that does is kept waiting, so there is time to go back.
+/// Sets a file's xattrs, unless a process opens it for writing meanwhile. The kernel holds such an open back until
+/// our lease ends, so the old xattrs are restored before it can write.
 fn set_xattrs_while(
     lock: &TreeLock<'_>,
     file: &OpenObject,
     new: &Xattrs,
     has_no_writer: impl Fn() -> bool,
-) -> Result<(), Why> {
+) -> Result<(), StayReason> {
     if !has_no_writer() {
-        return Err(Why::Writable);
+        return Err(StayReason::Writable);
     }
     file.set_xattrs(lock, new)?;
     if has_no_writer() {
         return Ok(());
     }
     let restored = lock.write_xattrs(file.location(), new, &file.info.xattrs);
-    Err(restored.map_or_else(Why::from, |()| Why::Writable))
+    Err(restored.map_or_else(StayReason::from, |()| StayReason::Writable))
 }

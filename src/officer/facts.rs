@@ -1,4 +1,4 @@
-//! Gathers, for the planner, the facts about each object that a request concerns.
+//! Examines each candidate for a downgrade, and gathers the facts that [`crate::downgrade`] decides on.
 
 use std::os::fd::AsFd;
 
@@ -8,40 +8,45 @@ use super::Progress;
 use super::inventory::Inventory;
 use super::locate::ResolvedPath;
 use super::object::{ObjectInfo, OpenObject};
-use super::odi::holding;
+use super::odi::verified_odi;
 use super::survey::Cursor;
-use crate::downgrade::{Facts, Item, Waypoint, Why};
+use crate::downgrade::{ItemFacts, PathElement, PlanItem, StayReason};
 use crate::label::Label;
-use crate::provenance::{Doubt, Kind, ObjectId, Request};
+use crate::provenance::{DowngradeRequest, Kind, NoEvidence, ObjectId};
 use crate::sys::Errno;
 use crate::sys::file::NoWriters;
 use crate::sys::stat::FileId;
 use crate::tree::{Tree, content};
 
-impl From<Errno> for Why {
-    fn from(error: Errno) -> Why {
+impl From<Errno> for StayReason {
+    fn from(error: Errno) -> StayReason {
         match error {
-            Errno::STALE | Errno::NOENT => Why::Failed("it was moved or replaced while odef ran".into()),
-            error => Why::Failed(format!("it cannot be examined or relabelled: {error}")),
+            Errno::STALE | Errno::NOENT => StayReason::Failed("it was moved or replaced while odef ran".into()),
+            error => StayReason::Failed(format!("it cannot be examined or relabelled: {error}")),
         }
     }
 }
 
-impl From<Doubt> for Why {
-    fn from(doubt: Doubt) -> Why {
-        Why::Doubt(doubt)
+impl From<NoEvidence> for StayReason {
+    fn from(no_evidence: NoEvidence) -> StayReason {
+        StayReason::NoEvidence(no_evidence)
     }
 }
 
 /// An item for each entry of the survey.
-pub fn examine(tree: &Tree, inventory: &Inventory, request: &Request, progress: &dyn Progress) -> Vec<Item> {
-    let is_concerned = |info: &ObjectInfo| {
+pub fn examine(
+    tree: &Tree,
+    inventory: &Inventory,
+    request: &DowngradeRequest,
+    progress: &dyn Progress,
+) -> Vec<PlanItem> {
+    let is_candidate = |info: &ObjectInfo| {
         info.owner() == Some(request.uid)
             && info.label.as_ref().is_some_and(|label| !request.clearance.dominates(label))
     };
     let entries = inventory.survey.entries.iter().enumerate();
-    let concerned = entries.filter(|(_, entry)| !entry.is_dotfile && is_concerned(&entry.info));
-    examine_only(tree, inventory, concerned.map(|(index, _)| index).collect(), progress)
+    let candidates = entries.filter(|(_, entry)| !entry.is_dotfile && is_candidate(&entry.info));
+    examine_only(tree, inventory, candidates.map(|(index, _)| index).collect(), progress)
 }
 
 pub(super) fn examine_only(
@@ -49,35 +54,39 @@ pub(super) fn examine_only(
     inventory: &Inventory,
     indices: Vec<usize>,
     progress: &dyn Progress,
-) -> Vec<Item> {
+) -> Vec<PlanItem> {
     let entries = &inventory.survey.entries;
     let mut items: Vec<_> = entries
         .iter()
-        .map(|entry| Item { parent: entry.parent, label: entry.info.label.clone(), facts: None })
+        .map(|entry| PlanItem { parent: entry.parent, label: entry.info.label.clone(), facts: None })
         .collect();
     let mut examiner = Examiner { inventory, cursor: Cursor::new(tree), by_identity: FxHashMap::default() };
     progress.stage("examining", indices.len());
     for index in indices {
-        items[index].facts = Some(Box::new(examiner.facts(index).unwrap_or_else(Facts::Stuck)));
+        items[index].facts = Some(Box::new(examiner.facts(index).unwrap_or_else(ItemFacts::Blocked)));
         progress.advance();
     }
     items
 }
 
-/// Runs `work` on a file that no process can write meanwhile.
-pub(super) fn unwritable<T>(found: &OpenObject, work: impl FnOnce(&NoWriters<'_>) -> Result<T, Why>) -> Result<T, Why> {
+/// Runs `work` under a read lease. The kernel grants one only if no process has the file open or mapped for
+/// writing, and makes a new writer wait. Without it, a session could write a secret after the file was hashed.
+pub(super) fn with_read_lease<T>(
+    found: &OpenObject,
+    work: impl FnOnce(&NoWriters<'_>) -> Result<T, StayReason>,
+) -> Result<T, StayReason> {
     let reader = found.reader()?;
     match NoWriters::prove(reader.as_fd()) {
         Ok(proof) => work(&proof),
-        Err(Errno::AGAIN) => Err(Why::Writable),
+        Err(Errno::AGAIN) => Err(StayReason::Writable),
         Err(error) => {
-            Err(Why::Failed(format!("its file system gives no lease to show that nobody writes it: {error}")))
+            Err(StayReason::Failed(format!("its file system gives no lease to show that nobody writes it: {error}")))
         }
     }
 }
 
 /// The label of what the xattrs and inode flags of a directory or a symbolic link hold.
-pub(super) fn attributes(inventory: &Inventory, found: &OpenObject, object: ObjectId) -> Result<Label, Why> {
+pub(super) fn attributes(inventory: &Inventory, found: &OpenObject, object: ObjectId) -> Result<Label, StayReason> {
     let has_flags = found.info.kind == Kind::Directory && content::chosen_inode_flags(found.reader()?.as_fd())? != 0;
     match content::attributes_of(found.fd.as_fd())? {
         Some(_) => Ok(inventory.assessment.attributes(object)?),
@@ -90,62 +99,67 @@ pub(super) fn attributes(inventory: &Inventory, found: &OpenObject, object: Obje
 struct Examiner<'a> {
     inventory: &'a Inventory,
     cursor: Cursor<'a>,
-    /// The survey's entries. It is filled when the first link needs it.
+    /// The survey's entries by inode. It is filled when the first symbolic link needs it.
     by_identity: FxHashMap<FileId, usize>,
 }
 
 impl Examiner<'_> {
-    fn facts(&mut self, index: usize) -> Result<Facts, Why> {
+    fn facts(&mut self, index: usize) -> Result<ItemFacts, StayReason> {
         let Inventory { survey, assessment, .. } = self.inventory;
         let entry = &survey.entries[index];
-        let origin = entry.info.xattrs.origin.ok_or(Doubt::Unrecorded)?;
+        let origin = entry.info.xattrs.origin.ok_or(NoEvidence::Unrecorded)?;
         let (object, home) = (assessment.recorded(origin)?, survey.home(index));
-        // To move a file out of a directory that was raised would be to lower it.
-        let is_shut_in = home.is_some_and(|home| {
+        // What is lowered in a home moves to another home. That would take it out from under a directory that the
+        // officer has raised.
+        let is_under_raised = home.is_some_and(|home| {
             let is_above =
                 |above: usize| survey.entries[above].info.label.as_ref().is_none_or(|its| !home.label.dominates(its));
             survey.ancestors(index).any(is_above)
         });
-        if is_shut_in || entry.info.kind != Kind::File && assessment.was_raised(object) {
-            return Err(Why::Raised);
+        if is_under_raised || entry.info.kind != Kind::File && assessment.was_raised(object) {
+            return Err(StayReason::Raised);
         }
         let found = self.cursor.open(survey, index)?;
         match entry.info.kind {
-            Kind::File => unwritable(&found, |_| {
-                let mut file = holding(assessment, &found, origin)?;
-                // One seal cannot be for two users.
+            Kind::File => with_read_lease(&found, |_| {
+                let mut file = verified_odi(assessment, &found, origin)?;
+                // A seal names one owner, so a file that is sealed for another user cannot be sealed for this one
+                // too.
                 file.is_private &= found.info.xattrs.seal.as_ref().is_none_or(|seal| seal.owner == origin.owner);
-                Ok(Facts::File(file))
+                Ok(ItemFacts::File(file))
             }),
-            Kind::Directory if entry.is_opaque => Err(Why::Failed("it is another tree, or cannot be listed".into())),
-            Kind::Directory => {
-                Ok(Facts::Directory { attributes: attributes(self.inventory, &found, object)?, moves: home.is_some() })
+            Kind::Directory if entry.is_opaque => {
+                Err(StayReason::Failed("it is another tree, or cannot be listed".into()))
             }
-            Kind::Link if found.stat.links() > 1 => Err(Why::ManyNames),
+            Kind::Directory => Ok(ItemFacts::Directory {
+                attributes: attributes(self.inventory, &found, object)?,
+                moves: home.is_some(),
+            }),
+            Kind::Link if found.stat.links() > 1 => Err(StayReason::ManyNames),
             Kind::Link if content::attributes_of(found.fd.as_fd())?.is_some() => {
-                Err(Why::Attributes(attributes(self.inventory, &found, object)?))
+                Err(StayReason::Attributes(attributes(self.inventory, &found, object)?))
             }
             Kind::Link => {
                 let link = ResolvedPath::at(self.cursor.tree, &survey.path(index))?;
                 if link.object.info.file_id != found.info.file_id {
                     return Err(Errno::STALE.into());
                 }
-                let (target, way) = link.target(self.cursor.tree).ok_or(Why::Dangling)?;
-                let way = way.iter().map(|info| self.waypoint(info)).collect::<Result<_, _>>()?;
-                Ok(Facts::Link { way, target: self.waypoint(&target.info)? })
+                let (target, way) = link.target(self.cursor.tree).ok_or(StayReason::Dangling)?;
+                let way = way.iter().map(|info| self.path_element(info)).collect::<Result<_, _>>()?;
+                Ok(ItemFacts::Link { way, target: self.path_element(&target.info)? })
             }
-            Kind::Channel => Err(Why::Channel),
+            Kind::Channel => Err(StayReason::Channel),
         }
     }
 
-    fn waypoint(&mut self, info: &ObjectInfo) -> Result<Waypoint, Why> {
+    fn path_element(&mut self, info: &ObjectInfo) -> Result<PathElement, StayReason> {
         if self.by_identity.is_empty() {
             let entries = self.inventory.survey.entries.iter().enumerate();
             self.by_identity = entries.map(|(index, entry)| (entry.info.file_id, index)).collect();
         }
         match self.by_identity.get(&info.file_id) {
-            Some(&index) => Ok(Waypoint::Item(index)),
-            None => info.label.clone().map(Waypoint::Outside).ok_or(Why::Dangling),
+            Some(&index) => Ok(PathElement::Item(index)),
+            None => info.label.clone().map(PathElement::Outside).ok_or(StayReason::Dangling),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The journal and the disk, side by side.
+//! Matches the objects on the disk with those in the journal.
 
 use std::sync::mpsc;
 use std::thread;
@@ -10,14 +10,16 @@ use super::object::ObjectInfo;
 use super::survey::Survey;
 use crate::journal;
 use crate::label::{HIGHEST_CATEGORY, HIGHEST_LEVEL, Label};
-use crate::provenance::{Assessment, Event, Graph, Key, Ledger, Object, ObjectId, Record, Runs, Sightings};
+use crate::provenance::{
+    Assessment, DiskLabels, DowngradeRuns, Event, GraphBuilder, Key, Object, ObjectId, ProvenanceGraph, Record,
+};
 use crate::text::Text;
 use crate::tree::Tree;
 
 pub struct Inventory {
     pub survey: Survey,
     pub assessment: Assessment,
-    pub runs: Runs,
+    pub runs: DowngradeRuns,
     /// For each entry of the survey, the journal's object.
     objects: Vec<Option<ObjectId>>,
     /// For each of the journal's objects, one of its entries.
@@ -26,18 +28,18 @@ pub struct Inventory {
 
 impl Tree {
     /// The whole journal, checked and replayed.
-    pub fn ledger(&self) -> Result<Ledger> {
+    pub fn replay_journal(&self) -> Result<GraphBuilder> {
         const BATCH: usize = 512;
         let (file, (sender, batches)) = (self.journal_file()?, mpsc::sync_channel::<Vec<Record>>(4));
-        // One thread checks and parses the lines while another builds the ledger.
+        // One thread checks and parses the lines while another builds the graph.
         thread::scope(|scope| {
-            let builder = thread::Builder::new().spawn_scoped(scope, || {
-                let mut ledger = Ledger::default();
-                batches.into_iter().flatten().for_each(|record| ledger.add(record));
-                ledger
+            let worker = thread::Builder::new().spawn_scoped(scope, || {
+                let mut builder = GraphBuilder::default();
+                batches.into_iter().flatten().for_each(|record| builder.add(record));
+                builder
             })?;
             let mut batch = Vec::with_capacity(BATCH);
-            // A send fails only if the builder has panicked, which the join reports.
+            // A send fails only if that thread has panicked, which the join reports.
             let replayed = journal::replay(&file, |record| {
                 batch.push(record);
                 if batch.len() == BATCH {
@@ -46,7 +48,7 @@ impl Tree {
             });
             let _ = sender.send(batch);
             drop(sender);
-            replayed.and(builder.join().map_err(|_| anyhow!("the journal could not be replayed")))
+            replayed.and(worker.join().map_err(|_| anyhow!("the journal could not be replayed")))
         })
     }
 }
@@ -62,13 +64,14 @@ fn record_raises(tree: &Tree, raises: Vec<Event>) -> Result<()> {
 }
 
 impl Inventory {
-    /// The journal is read first, so whatever changes meanwhile is found not to match it.
+    /// Reads the journal first and the disk second. A file that changes between the two then fails to match its
+    /// record, and keeps its label.
     pub fn load(tree: &Tree) -> Result<Inventory> {
-        Inventory::around(tree, tree.ledger()?)
+        Inventory::around(tree, tree.replay_journal()?)
     }
 
-    pub fn around(tree: &Tree, ledger: Ledger) -> Result<Inventory> {
-        let (graph, runs) = ledger.close();
+    pub fn around(tree: &Tree, builder: GraphBuilder) -> Result<Inventory> {
+        let (graph, runs) = builder.close();
         let survey = Survey::whole(tree)?;
         let mut objects: Vec<_> = survey.entries.iter().map(|entry| graph.objects.with_key(entry.info.key)).collect();
         let mut entries = vec![None; graph.objects.count()];
@@ -81,11 +84,11 @@ impl Inventory {
             object.inspect(|object| entries[object.index()] = Some(index));
         }
         let highest = Label::new(HIGHEST_LEVEL, 0..=HIGHEST_CATEGORY)?;
-        let mut sightings = Sightings::new(&graph);
+        let mut disk_labels = DiskLabels::new(&graph);
         let mut raises = Vec::new();
-        let mut sight = |object, info: &ObjectInfo, name: &dyn Fn() -> Text| {
+        let mut add_label = |object, info: &ObjectInfo, name: &dyn Fn() -> Text| {
             let labelled = info.xattrs.label.is_some().then_some(info.key);
-            sightings.add(object, info.label.as_ref().unwrap_or(&highest), labelled, info.xattrs.opened);
+            disk_labels.add(object, info.label.as_ref().unwrap_or(&highest), labelled, info.xattrs.opened);
             if let Some(label) = info.label.as_ref().filter(|label| graph[object].is_unrecorded_raise(label)) {
                 raises.push(Event::RaiseFound { object: Object { path: name(), key: info.key }, label: label.clone() });
             }
@@ -93,28 +96,28 @@ impl Inventory {
         for (index, (entry, object)) in survey.entries.iter().zip(&objects).enumerate() {
             // What has no label of its own in a home is a copy from the real home, and a part of the system.
             if let Some(object) = object.filter(|_| entry.info.xattrs.label.is_some() || survey.home(index).is_none()) {
-                sight(object, &entry.info, &|| survey.name(tree, index));
+                add_label(object, &entry.info, &|| survey.name(tree, index));
             }
         }
         for (path, object) in graph.objects.outside() {
             if let Ok(located) = ResolvedPath::at(tree, path.as_path()) {
-                sight(object, &located.object.info, &|| path.clone());
+                add_label(object, &located.object.info, &|| path.clone());
             }
         }
         record_raises(tree, raises).context("cannot record a label that was raised with setfattr")?;
-        Ok(Inventory { survey, assessment: Assessment::new(graph, sightings), runs, objects, entries })
+        Ok(Inventory { survey, assessment: Assessment::new(graph, disk_labels), runs, objects, entries })
     }
 
-    /// After a restore, an object without an id is known only by where it was last.
-    fn by_name(graph: &Graph, info: &ObjectInfo, name: impl FnOnce() -> Text) -> Option<ObjectId> {
+    /// Finds an object that has no id by its last path. A restore or an editor's save gives it a new inode.
+    fn by_name(graph: &ProvenanceGraph, info: &ObjectInfo, name: impl FnOnce() -> Text) -> Option<ObjectId> {
         matches!(info.key, Key::Inode(_)).then(|| graph.objects.last_at(&name())).flatten()
     }
 
-    pub fn graph(&self) -> &Graph {
+    pub fn graph(&self) -> &ProvenanceGraph {
         &self.assessment.graph
     }
 
-    /// The journal's object for one on the disk, which has this name.
+    /// The journal's object for one that is on the disk under this name.
     pub fn object_for(&self, info: &ObjectInfo, name: impl FnOnce() -> Text) -> Option<ObjectId> {
         self.graph().objects.with_key(info.key).or_else(|| Inventory::by_name(self.graph(), info, name))
     }

@@ -1,33 +1,34 @@
-//! The officer's work on a tree: looking at all of it, and changing labels.
+//! What is done outside sessions: surveying a tree, changing labels by hand, and applying or undoing a downgrade.
 //!
-//! Sessions may be running and may have planted anything. So no link is followed by the kernel,
-//! each object is opened from its directory's descriptor, and it is changed through its own.
+//! Sessions may be running meanwhile, and may swap a name for a symbolic link between our check and our use
+//! (TOCTOU). So the kernel is never asked to follow a link: each object is opened from its directory's fd, then
+//! checked and changed through its own fd.
 
 mod apply;
-mod document;
 mod facts;
-mod inquiry;
+mod homes;
 mod inventory;
 mod locate;
 mod object;
 mod odi;
-mod rehome;
+mod output_file;
+mod query;
 mod relabel;
 mod survey;
 mod undo;
 
 pub use apply::{Applied, apply, finish};
-pub use document::Document;
 pub use facts::examine;
-pub use inquiry::{ODI_QUESTION, STATUS_QUESTION, Status, ask_odi, ask_status};
 pub use inventory::Inventory;
 pub use locate::ResolvedPath;
 pub use odi::Odi;
+pub use output_file::OutputFile;
+pub use query::{ODI_QUESTION, STATUS_QUESTION, Status, query_odi, query_status};
 pub use relabel::{Relabelling, release};
 pub use survey::{Cursor, Survey};
-pub use undo::{Restored, undo};
+pub use undo::{UndoResult, undo};
 
-/// Told of each object that a long piece of work has dealt with.
+/// Receives the progress of a long command, to show it.
 pub trait Progress {
     /// A new stage begins, of `length` objects.
     fn stage(&self, name: &'static str, length: usize);

@@ -1,4 +1,4 @@
-//! An object's ODI, checked against what is on the disk.
+//! An object's ODI (its 2ISL, its DR, and Private or Public), from the journal and checked against the disk.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use super::object::OpenObject;
 use super::survey::{Cursor, Survey};
 use crate::label::Label;
 use crate::policy::Sharing;
-use crate::provenance::{Assessment, Doubt, Evidence, Holding, Kind, Origin};
+use crate::provenance::{Assessment, Evidence, FileOdi, Kind, NoEvidence, Origin};
 use crate::sys;
 use crate::text::Text;
 use crate::tree::xattrs::{Location, Xattrs};
@@ -19,7 +19,7 @@ use crate::tree::{ObjectLabel, Tree};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Odi {
     pub kind: Kind,
-    /// Nothing, if the object's marks do not parse.
+    /// `None` if the object's xattrs do not parse.
     pub label: Option<Label>,
     pub owner: Option<u32>,
     pub isl: Option<Label>,
@@ -30,19 +30,21 @@ pub struct Odi {
     /// Of a directory.
     pub sharing: Option<Sharing>,
     /// Why a file with an owner has no evidence.
-    pub doubt: Option<Doubt>,
+    #[serde(rename = "doubt")]
+    pub no_evidence: Option<NoEvidence>,
 }
 
-/// What a file with an owner holds. One that cannot be read cannot be shown to be unchanged.
-pub(super) fn holding(assessment: &Assessment, found: &OpenObject, origin: Origin) -> Result<Holding, Doubt> {
-    let (holding, recorded) = assessment.file(assessment.recorded(origin)?)?;
-    let mut content = found.content().map_err(|_| Doubt::Changed)?;
+/// The ODI of a file with an owner, if its content still matches the journal. One that cannot be read counts as
+/// changed.
+pub(super) fn verified_odi(assessment: &Assessment, found: &OpenObject, origin: Origin) -> Result<FileOdi, NoEvidence> {
+    let (file_odi, recorded) = assessment.file(assessment.recorded(origin)?)?;
+    let mut content = found.content().map_err(|_| NoEvidence::Changed)?;
     // A copy or an empty file is judged by its content alone, so its layout must be accounted for. Any
     // other file holds all that was written to it, in whatever layout, and the file system may change that.
-    if holding.evidence != Evidence::Copy && found.stat.size() > 0 {
+    if file_odi.evidence != Evidence::Copy && found.stat.size() > 0 {
         content.layout = None;
     }
-    if content.is_unchanged_from(&recorded) { Ok(holding) } else { Err(Doubt::Changed) }
+    if content.is_unchanged_from(&recorded) { Ok(file_odi) } else { Err(NoEvidence::Changed) }
 }
 
 impl Odi {
@@ -54,7 +56,7 @@ impl Odi {
         }
     }
 
-    /// Of an object that a supervisor has found. A link's target is left to [`Odi::pointing_at`].
+    /// The ODI of an object that the supervisor has open. For a link, complete it with [`Odi::pointing_at`].
     pub fn of_open(
         assessment: &Assessment,
         location: Location<'_>,
@@ -68,7 +70,7 @@ impl Odi {
         Ok(Odi::own(assessment, &found))
     }
 
-    /// A link's, given its final target's.
+    /// Completes a link's ODI with that of its final target.
     pub fn pointing_at(self, target: Odi) -> Odi {
         Odi { private: self.private && target.private, dr: target.label, ..self }
     }
@@ -82,7 +84,7 @@ impl Odi {
         odi.with_context(|| format!("cannot examine {}", survey.name(tree, index)))
     }
 
-    /// All but what a link takes from its target.
+    /// The ODI of the object itself, without what a link takes from its target.
     fn own(assessment: &Assessment, found: &OpenObject) -> Odi {
         let info = &found.info;
         let mut odi = Odi {
@@ -95,7 +97,7 @@ impl Odi {
             private: false,
             sealed: info.xattrs.seal.is_some(),
             sharing: (info.kind == Kind::Directory).then_some(info.sharing),
-            doubt: None,
+            no_evidence: None,
         };
         let Some(origin) = info.xattrs.origin else { return odi };
         if info.kind != Kind::File {
@@ -103,11 +105,11 @@ impl Odi {
             odi.private = assessment.recorded(origin).is_ok_and(is_private);
             return odi;
         }
-        match holding(assessment, found, origin) {
-            Ok(Holding { isl, is_private, evidence, .. }) => {
+        match verified_odi(assessment, found, origin) {
+            Ok(FileOdi { isl, is_private, evidence, .. }) => {
                 Odi { isl: Some(isl), private: is_private, evidence: Some(evidence), ..odi }
             }
-            Err(doubt) => Odi { doubt: Some(doubt), ..odi },
+            Err(no_evidence) => Odi { no_evidence: Some(no_evidence), ..odi },
         }
     }
 }

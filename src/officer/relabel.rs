@@ -1,4 +1,5 @@
-//! Changes that an officer makes by hand. All are checked, then all are journalled, then they are made.
+//! `mls label` and `mls release`. All changes are checked, then journalled, then made, so that none is ever missing
+//! from the journal.
 
 use std::os::fd::AsFd;
 
@@ -34,7 +35,7 @@ pub struct Relabelling<'a> {
 }
 
 impl Relabelling<'_> {
-    /// Adds the objects to a survey, and says what it means to give them a label.
+    /// Surveys the objects named on the command line, and lists the changes that give them the label `to`.
     pub fn named(
         &self,
         objects: Vec<ResolvedPath>,
@@ -74,16 +75,16 @@ impl Relabelling<'_> {
         Ok((survey, changes))
     }
 
-    /// What was made from the `named` objects, and the changes that raise it to `to`. The set has
-    /// every object that held any of their content, also those that are gone.
+    /// For `--with-derived`: the changes that raise to `to` all that was made from the `named` objects. The set has
+    /// every object that ever held any of their content, also those that are gone.
     pub fn derived(&self, inventory: &Inventory, named: &[ObjectId], to: &Label) -> (Vec<Change>, FxHashSet<ObjectId>) {
-        let hops = inventory.graph().products(named);
-        let made = hops.iter().filter(|hop| hop.parent.is_some() && hop.is_current);
-        let made: FxHashSet<_> = made.map(|hop| hop.object).collect();
+        let lineage = inventory.graph().products(named);
+        let made = lineage.iter().filter(|entry| entry.parent.is_some() && entry.is_current);
+        let made: FxHashSet<_> = made.map(|entry| entry.object).collect();
         let (mut cursor, mut changes) = (Cursor::new(self.tree), Vec::new());
         for (index, entry) in inventory.survey.entries.iter().enumerate() {
             let Some(label) = entry.info.label.as_ref().filter(|label| !label.dominates(to)) else { continue };
-            // A directory's content is its attributes.
+            // A directory can hold derived content only in its xattrs.
             let mut is_empty = || {
                 let attributes =
                     cursor.open(&inventory.survey, index).and_then(|found| content::attributes_of(found.fd.as_fd()));
@@ -95,7 +96,7 @@ impl Relabelling<'_> {
                 changes.push(Change { index, to: label.join(to), sharing: None, is_inherited: false });
             }
         }
-        (changes, hops.iter().map(|hop| hop.object).collect())
+        (changes, lineage.iter().map(|entry| entry.object).collect())
     }
 
     pub fn make(&self, survey: &Survey, changes: &[Change]) -> Result<()> {
@@ -126,7 +127,7 @@ impl Relabelling<'_> {
             journal.record(Event::Relabel { officer, object, from, to: to.clone(), sharing, reason });
         }
         journal.commit()?;
-        // From the leaves up, so that nothing falls with its directory before it has its own label.
+        // From the leaves up, so that an entry has its own label before its directory is lowered.
         for change in changes.iter().rev().filter(|change| !change.is_inherited) {
             match change.make(&mut cursor, survey) {
                 Err(Errno::NOTSUP) => bail!("{}: its file system keeps no extended attributes", failure(change.index)),

@@ -1,34 +1,36 @@
-//! Taking back a run of `odef`.
+//! Undoing a run of `odef`.
 
 use anyhow::{Context, Result};
 use rustc_hash::FxHashMap;
 
 use super::inventory::Inventory;
 use super::survey::Cursor;
-use super::{Progress, rehome};
-use crate::provenance::{Event, Phase, Run, Step};
+use super::{Progress, homes};
+use crate::provenance::{DowngradeRun, Event, RunPhase, Step};
 use crate::sys;
 use crate::text::Text;
 use crate::tree::OfficerLock;
 use crate::tree::Tree;
 use crate::tree::xattrs::Xattrs;
 
-pub struct Restored<'a> {
-    /// The entries that the run lowered, each with whether it is back: not if its label has changed since.
+pub struct UndoResult<'a> {
+    /// The survey entries that the run lowered, each with whether it was restored. One is not if its label has been
+    /// changed since.
     pub entries: Vec<(usize, &'a Step, bool)>,
-    pub faults: Vec<anyhow::Error>,
+    pub errors: Vec<anyhow::Error>,
 }
 
-/// After a fault the undo is not over, and the next `odef` goes on with it.
+/// Restores the labels that `run` changed. After an error the undo is not recorded as complete, and the next `odef`
+/// resumes it.
 pub fn undo<'a>(
     (tree, _): (&Tree, &OfficerLock),
     inventory: &Inventory,
-    run: &'a Run,
+    run: &'a DowngradeRun,
     officer: Text,
     progress: &dyn Progress,
-) -> Result<Restored<'a>> {
+) -> Result<UndoResult<'a>> {
     let (survey, mut journal) = (&inventory.survey, tree.journal()?);
-    if run.phase != Phase::Undoing {
+    if run.phase != RunPhase::Undoing {
         journal.record(Event::Undo { officer, run: run.id });
         journal.commit()?;
     }
@@ -36,8 +38,8 @@ pub fn undo<'a>(
     let mut steps: FxHashMap<_, Vec<_>> = FxHashMap::default();
     run.steps.iter().rev().for_each(|step| steps.entry(step.object.key).or_default().push(step));
     progress.stage("restoring", run.steps.len());
-    let (mut cursor, mut entries, mut faults) = (Cursor::new(tree), Vec::new(), Vec::new());
-    let mut is_back = vec![false; survey.entries.len()];
+    let (mut cursor, mut entries, mut errors) = (Cursor::new(tree), Vec::new(), Vec::new());
+    let mut is_restored = vec![false; survey.entries.len()];
     for (index, entry) in survey.entries.iter().enumerate() {
         let Some(names) = steps.get_mut(&entry.info.key) else { continue };
         let Some(step) = (if names.len() > 1 { names.pop() } else { names.first().copied() }) else { continue };
@@ -45,32 +47,33 @@ pub fn undo<'a>(
             .with_context(|| format!("cannot restore {}", survey.name(tree, index)))
         {
             Ok(is_raised) => {
-                is_back[index] = is_raised;
+                is_restored[index] = is_raised;
                 entries.push((index, step, is_raised));
             }
-            Err(fault) => faults.push(fault),
+            Err(error) => errors.push(error),
         }
         progress.advance();
     }
-    let is_over = faults.is_empty();
-    for &(index, step, _) in entries.iter().filter(|&&(index, ..)| is_back[index]) {
-        let goes_with_its_directory = survey.entries[index].parent.is_some_and(|parent| is_back[parent]);
+    let is_complete = errors.is_empty();
+    for &(index, step, _) in entries.iter().filter(|&&(index, ..)| is_restored[index]) {
+        let goes_with_its_directory = survey.entries[index].parent.is_some_and(|parent| is_restored[parent]);
         if let (Some(now), Some(before)) = (survey.home(index), &step.home)
             && now.label != *before
             && !goes_with_its_directory
         {
             let names: Vec<_> = step.object.path.as_path().iter().skip(1).map(Text::of).collect();
-            faults.extend(rehome::carry(&mut cursor, survey, index, before, &Vec::from_iter(&names)).err());
-            rehome::tidy(&mut cursor, survey, index);
+            errors.extend(homes::move_to_home(&mut cursor, survey, index, before, &Vec::from_iter(&names)).err());
+            homes::remove_empty_parents(&mut cursor, survey, index);
         }
     }
-    // A raise that a power cut took back would leave the file low, with the journal saying otherwise.
+    // Sync before `Undone` is recorded. A power cut could otherwise leave a file low while the journal says that it
+    // was restored.
     rustix::fs::syncfs(&tree.root).context("cannot write the labels to the disk")?;
-    if is_over {
+    if is_complete {
         journal.record(Event::Undone { run: run.id });
     }
     journal.commit()?;
-    Ok(Restored { entries, faults })
+    Ok(UndoResult { entries, errors })
 }
 
 fn raise(cursor: &mut Cursor<'_>, inventory: &Inventory, index: usize, step: &Step) -> sys::Result<bool> {
@@ -81,7 +84,8 @@ fn raise(cursor: &mut Cursor<'_>, inventory: &Inventory, index: usize, step: &St
     if old.label.as_ref().is_none_or(|label| *label != step.to && *label != step.from) {
         return Ok(false);
     }
-    // A seal that the label covers again keeps nobody out. One from an earlier run still does.
+    // A seal whose 2ISL the restored label dominates keeps nobody out, so it is removed. A higher one, from an
+    // earlier run, is kept.
     let seal = old.seal.clone().filter(|seal| !step.from.dominates(&seal.isl));
     let new = Xattrs { label: Some(step.from.clone()), seal, sharing: step.sharing, ..old.clone() };
     found.set_xattrs(&lock, &new).map(|()| true)

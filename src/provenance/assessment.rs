@@ -1,18 +1,19 @@
-//! What each state of the graph holds, given the labels that its sources have now.
+//! Propagates taint through the graph in one pass. It is done anew by each command, because a source that has been
+//! raised since it was read counts at its new label.
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
 
 use super::event::{Content, Evidence, Key, Origin};
-use super::graph::{Cause, Graph, ObjectId, Role, StateId};
+use super::graph::{ChainKind, ObjectId, ProvenanceGraph, StateCause, StateId};
 use super::objects::Raise;
 use crate::label::Label;
 
-/// What the disk says now of the objects that the journal knows.
-pub struct Sightings(Vec<OnDisk>);
+/// The labels that the journal's objects have on the disk now, by [`ObjectId`].
+pub struct DiskLabels(Vec<DiskLabel>);
 
 #[derive(Clone, Default)]
-struct OnDisk {
+struct DiskLabel {
     /// The join of its labels under all of its names.
     label: Option<Label>,
     /// The file, if it has a label of its own.
@@ -20,9 +21,9 @@ struct OnDisk {
     opened: bool,
 }
 
-impl Sightings {
-    pub fn new(graph: &Graph) -> Sightings {
-        Sightings(vec![OnDisk::default(); graph.objects.count()])
+impl DiskLabels {
+    pub fn new(graph: &ProvenanceGraph) -> DiskLabels {
+        DiskLabels(vec![DiskLabel::default(); graph.objects.count()])
     }
 
     /// Adds one name of an object. `labelled` is the file's key, if `label` is its own and not inherited.
@@ -34,20 +35,20 @@ impl Sightings {
     }
 }
 
-/// Why the journal cannot vouch for an object. It is then Public at its label.
+/// Why an object with an owner has no evidence. It then counts as Public at its label.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Doubt {
-    /// The journal has no record of its making, or of its attributes.
+pub enum NoEvidence {
+    /// The journal has no record of its creation, or of its xattrs.
     Unrecorded,
     Unfinished,
     /// Its content is not what was recorded last.
     Changed,
 }
 
-/// What a file holds.
+/// The ODI of a file with evidence.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Holding {
+pub struct FileOdi {
     pub isl: Label,
     pub is_private: bool,
     pub evidence: Evidence,
@@ -55,30 +56,32 @@ pub struct Holding {
     pub is_derived: bool,
 }
 
-/// Where content enters the graph, or becomes more than it was.
+/// A source of taint: where content enters the graph, or where its label rises or it turns Public.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Input {
+pub enum TaintOrigin {
     File(ObjectId),
     Raised(ObjectId),
     /// Another user opened this object.
     Opened(ObjectId),
-    Words,
+    Typed,
     Network,
     Unfollowed,
 }
 
+/// What one state holds.
 #[derive(Clone, Default)]
-pub(super) struct Held {
+pub(super) struct StateTaint {
     pub isl: Label,
     pub is_public: bool,
     is_derived: bool,
-    /// The part of `isl` that comes from raises, and the number of the latest one's record.
+    /// The part of `isl` that comes from raises, and the number of the latest one's record. An upper bound removes
+    /// only the raises that came before it: the officer who set it could not know of later ones.
     raised: Label,
     raised_in: u64,
 }
 
-impl Held {
-    fn absorb(&mut self, other: &Held, is_public: bool) {
+impl StateTaint {
+    fn absorb(&mut self, other: &StateTaint, is_public: bool) {
         self.isl = self.isl.join(&other.isl);
         self.is_public |= is_public;
         self.raised = self.raised.join(&other.raised);
@@ -88,106 +91,108 @@ impl Held {
 
 #[derive(Default)]
 pub struct Assessment {
-    pub graph: Graph,
+    pub graph: ProvenanceGraph,
     raises: Vec<Option<Raise>>,
-    pub(super) held: Vec<Held>,
+    pub(super) taint: Vec<StateTaint>,
 }
 
 impl Assessment {
-    pub fn new(mut graph: Graph, sightings: Sightings) -> Assessment {
+    pub fn new(mut graph: ProvenanceGraph, disk_labels: DiskLabels) -> Assessment {
         let mut raises = Vec::with_capacity(graph.objects.count());
-        for (known, OnDisk { label, labelled, opened }) in graph.objects.rows.iter_mut().zip(sightings.0) {
-            raises.push(known.raise_given(label.as_ref(), labelled));
-            // The session that opened it died before it could say when.
-            known.opened = known.opened.or(opened.then_some(i64::MIN));
+        for (history, DiskLabel { label, labelled, opened }) in graph.objects.rows.iter_mut().zip(disk_labels.0) {
+            raises.push(history.raise_given(label.as_ref(), labelled));
+            // If the xattr says that another user opened it and the journal does not, that session died before it
+            // could write the record. The open then counts as older than every read.
+            history.opened = history.opened.or(opened.then_some(i64::MIN));
         }
-        let mut assessment = Assessment { held: Vec::with_capacity(graph.states.len()), graph, raises };
+        let mut assessment = Assessment { taint: Vec::with_capacity(graph.states.len()), graph, raises };
         for state in assessment.graph.state_ids() {
-            assessment.held.push(assessment.evaluate(state));
+            assessment.taint.push(assessment.evaluate(state));
         }
         assessment
     }
 
-    fn evaluate(&self, id: StateId) -> Held {
+    fn evaluate(&self, id: StateId) -> StateTaint {
         let state = &self.graph[id];
-        let mut held = Held::default();
+        let mut taint = StateTaint::default();
         for parent in state.parents() {
-            let from = &self.held[parent.index()];
-            let is_flow = matches!(state.cause, Cause::Flow(input) if input == parent);
-            held.absorb(from, from.is_public && !(is_flow && from.isl.is_lowest()));
-            held.is_derived |= from.is_derived;
+            let from = &self.taint[parent.index()];
+            let is_flow = matches!(state.cause, StateCause::Flow(input) if input == parent);
+            taint.absorb(from, from.is_public && !(is_flow && from.isl.is_lowest()));
+            taint.is_derived |= from.is_derived;
         }
-        if let Cause::Cap { label, record } = &state.cause {
-            if held.raised_in < *record {
-                held.raised = Label::default();
+        if let StateCause::UpperBound { label, record } = &state.cause {
+            if taint.raised_in < *record {
+                taint.raised = Label::default();
             }
-            held.isl = held.isl.meet(label).join(&held.raised);
+            taint.isl = taint.isl.meet(label).join(&taint.raised);
         }
         self.inputs(id, |input, label| {
-            held.isl = held.isl.join(label);
-            held.is_public |= self.is_public(id, input);
+            taint.isl = taint.isl.join(label);
+            taint.is_public |= self.is_public(id, input);
         });
         if let Some(raise) = self.raise_at(id) {
-            held.raised = held.raised.join(&raise.label);
-            held.raised_in = held.raised_in.max(raise.record);
+            taint.raised = taint.raised.join(&raise.label);
+            taint.raised_in = taint.raised_in.max(raise.record);
         }
-        if let Role::Version(version) = self.graph[state.chain].role {
+        if let ChainKind::Version(version) = self.graph[state.chain].kind {
             match self.graph[version].evidence() {
                 Some(Evidence::Copy) => {}
-                Some(Evidence::Authored | Evidence::Edited) => held.is_derived = false,
-                Some(Evidence::Derived) | None => held.is_derived = true,
+                Some(Evidence::Authored | Evidence::Edited) => taint.is_derived = false,
+                Some(Evidence::Derived) | None => taint.is_derived = true,
             }
         }
-        held
+        taint
     }
 
     fn raise_at(&self, state: StateId) -> Option<&Raise> {
         self.raises[self.graph.object_of(state)?.index()].as_ref()
     }
 
-    /// What a state holds that its parents do not, each with its label.
-    pub(super) fn inputs(&self, id: StateId, mut each: impl FnMut(Input, &Label)) {
+    /// Calls `each` with the taint that a state adds to that of its parents.
+    pub(super) fn inputs(&self, id: StateId, mut each: impl FnMut(TaintOrigin, &Label)) {
         let (state, object) = (&self.graph[id], self.graph.object_of(id));
         let chain = &self.graph[state.chain];
         let session = &self.graph[chain.session].label;
         match (&state.cause, object) {
-            (Cause::Words, _) => each(Input::Words, session),
-            (Cause::Read { label, from: None, .. }, Some(object)) => each(Input::File(object), label),
-            (Cause::Read { label, time, from: Some(from), is_program }, Some(object)) => {
-                // A label above the writer's comes from a seal or a raise, which the version may not show.
+            (StateCause::Typed, _) => each(TaintOrigin::Typed, session),
+            (StateCause::Read { label, from: None, .. }, Some(object)) => each(TaintOrigin::File(object), label),
+            (StateCause::Read { label, time, from: Some(from), is_program }, Some(object)) => {
+                // The recorded version cannot account for a label above that of the session which wrote it. Such a
+                // label comes from a seal or a raise, so it counts by itself.
                 let writer = &self.graph[self.graph[self.graph[*from].chain].session].label;
                 if *is_program || !writer.dominates(label) {
-                    each(Input::File(object), label);
+                    each(TaintOrigin::File(object), label);
                 }
                 if self.graph[object].opened.is_some_and(|opened| opened <= *time) {
-                    each(Input::Opened(object), &self.held[from.index()].isl);
+                    each(TaintOrigin::Opened(object), &self.taint[from.index()].isl);
                 }
             }
             _ => {}
         }
         if let (Some(raise), Some(object)) = (self.raise_at(id), object) {
-            each(Input::Raised(object), &raise.label);
+            each(TaintOrigin::Raised(object), &raise.label);
         }
-        if chain.role == Role::Network {
-            each(Input::Network, session);
-        } else if chain.is_foreign && !matches!(state.cause, Cause::Copy(_) | Cause::Cap { .. }) {
-            each(Input::Unfollowed, session);
+        if chain.kind == ChainKind::Network {
+            each(TaintOrigin::Network, session);
+        } else if chain.is_foreign && !matches!(state.cause, StateCause::Copy(_) | StateCause::UpperBound { .. }) {
+            each(TaintOrigin::Unfollowed, session);
         }
     }
 
-    pub(super) fn is_public(&self, state: StateId, input: Input) -> bool {
+    pub(super) fn is_public(&self, state: StateId, input: TaintOrigin) -> bool {
         match input {
-            Input::Words => false,
-            // A program whose version is known is Private or Public as that is.
-            Input::File(_) => self.graph[state].input().is_none(),
-            Input::Raised(_) | Input::Opened(_) | Input::Network | Input::Unfollowed => true,
+            TaintOrigin::Typed => false,
+            // A program with a recorded version is Private or Public as that version is.
+            TaintOrigin::File(_) => self.graph[state].input().is_none(),
+            TaintOrigin::Raised(_) | TaintOrigin::Opened(_) | TaintOrigin::Network | TaintOrigin::Unfollowed => true,
         }
     }
 
     /// The object that the journal saw a session of this owner create.
-    pub fn recorded(&self, origin: Origin) -> Result<ObjectId, Doubt> {
+    pub fn recorded(&self, origin: Origin) -> Result<ObjectId, NoEvidence> {
         let object = self.graph.objects.with_key(Key::Id(origin.id));
-        object.filter(|&object| self.graph[object].owner == Some(origin.owner)).ok_or(Doubt::Unrecorded)
+        object.filter(|&object| self.graph[object].owner == Some(origin.owner)).ok_or(NoEvidence::Unrecorded)
     }
 
     pub fn was_raised(&self, object: ObjectId) -> bool {
@@ -198,34 +203,35 @@ impl Assessment {
         self.graph[object].opened.is_some()
     }
 
-    /// What a file holds if its content is as recorded last, and that content.
-    pub fn file(&self, object: ObjectId) -> Result<(Holding, Content), Doubt> {
-        let version = self.graph[object].latest.ok_or(Doubt::Unrecorded)?;
+    /// The ODI of a file's latest version, and its hashes. The caller must check them against the file.
+    pub fn file(&self, object: ObjectId) -> Result<(FileOdi, Content), NoEvidence> {
+        let version = self.graph[object].latest.ok_or(NoEvidence::Unrecorded)?;
         let ((content, _), evidence) =
-            self.graph[version].finish.zip(self.graph[version].evidence()).ok_or(Doubt::Unfinished)?;
-        let Held { isl, is_public, is_derived, .. } = self.held[self.graph.head(version).index()].clone();
-        Ok((Holding { isl, is_private: !is_public && !self.was_opened(object), evidence, is_derived }, content))
+            self.graph[version].finish.zip(self.graph[version].evidence()).ok_or(NoEvidence::Unfinished)?;
+        let StateTaint { isl, is_public, is_derived, .. } = self.taint[self.graph.head(version).index()].clone();
+        Ok((FileOdi { isl, is_private: !is_public && !self.was_opened(object), evidence, is_derived }, content))
     }
 
-    /// The label of what a process holds, and the objects that brought any label into it, with theirs.
-    pub fn taken_in(&self, process: StateId) -> (&Label, FxHashMap<ObjectId, Label>) {
+    /// The 2ISL of what a process holds, and each object above label 0 that flowed into it, with that object's
+    /// 2ISL.
+    pub fn sources_of_process(&self, process: StateId) -> (&Label, FxHashMap<ObjectId, Label>) {
         let (mut waiting, mut seen) = (vec![process], FxHashSet::default());
         let mut objects = FxHashMap::<_, Label>::default();
         while let Some(state) = waiting.pop() {
-            let isl = &self.held[state.index()].isl;
+            let isl = &self.taint[state.index()].isl;
             match self.graph.object_of(state) {
                 _ if isl.is_lowest() => {}
                 Some(object) => _ = objects.entry(object).and_modify(|all| *all = all.join(isl)).or_insert(isl.clone()),
                 None => waiting.extend(self.graph[state].parents().filter(|&parent| seen.insert(parent))),
             }
         }
-        (&self.held[process.index()].isl, objects)
+        (&self.taint[process.index()].isl, objects)
     }
 
-    /// The label of all that sessions have put into a directory's attributes.
-    pub fn attributes(&self, directory: ObjectId) -> Result<Label, Doubt> {
+    /// The join of all that sessions have written to the xattrs and inode flags of a directory or a link.
+    pub fn attributes(&self, directory: ObjectId) -> Result<Label, NoEvidence> {
         let written = self.graph.versions_of(directory).filter(|&version| self.graph[version].previous.is_some());
-        let labels = written.map(|version| self.held[self.graph.head(version).index()].isl.clone());
-        labels.reduce(|all, one| all.join(&one)).ok_or(Doubt::Unrecorded)
+        let labels = written.map(|version| self.taint[self.graph.head(version).index()].isl.clone());
+        labels.reduce(|all, one| all.join(&one)).ok_or(NoEvidence::Unrecorded)
     }
 }

@@ -1,4 +1,4 @@
-//! What sessions and officers report. The journal stores these events, and the ledger reads them.
+//! The events that sessions and officers write to the journal. Their serialised names are a stored format.
 //!
 //! A session numbers its *nodes*: processes, channels such as pipes, and versions of files. A node
 //! starts empty at its first mention, and content moves between nodes in the order of the events.
@@ -39,7 +39,7 @@ macro_rules! hexadecimal {
 }
 
 hexadecimal!(
-    /// A random name: of an object, a session, or a run of an officer's command.
+    /// A random identifier: of an object, a session, or a run of an officer's command.
     Id, u64
 );
 hexadecimal!(
@@ -67,7 +67,7 @@ impl FromStr for Digest {
 
 crate::text::serde_as_string!(Digest);
 
-/// All that an object holds.
+/// Hashes of all that a reader can get back from a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Content {
     pub data: Digest,
@@ -97,7 +97,8 @@ impl Content {
 /// A node's number within its session.
 pub type Node = u64;
 
-/// What the session that created an object wrote on it. It lasts through renames and restores.
+/// The id and owner that the creating session stored in an object's xattrs, so that they survive renames and
+/// restores.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Origin {
     pub id: Id,
@@ -123,13 +124,13 @@ pub struct Object {
     pub key: Key,
 }
 
-/// Which object it is, whatever its name.
+/// Identifies an object independently of its path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Key {
     /// A session created it: the id of its [`Origin`].
     Id(Id),
-    /// It has no owner, and carries no id: reading a file must not write to it.
+    /// No session created it, so it has no id. None is added, since reading a file must not write to it.
     Inode(Inode),
 }
 
@@ -143,20 +144,20 @@ pub enum Evidence {
     Derived,
 }
 
-/// Which fact about an object a [`Event::Source`] stands for.
+/// How an [`Event::Source`] was read, which decides the taint that the reader gets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Reading {
-    /// A file with an owner: its recorded version with this content. If it has no such version,
-    /// it is Public at its label.
+    /// A file with an owner: the taint of its recorded version with this content. If the journal has no such
+    /// version, the file counts as Public at its label.
     Version(Content),
-    /// Public at its label: an object with no owner, another user's directory that was listed,
-    /// or a file whose content could not be pinned down.
+    /// Public at its label: an object with no owner, another user's directory that was listed, or a file that could
+    /// not be hashed, as while another session writes it.
     Label,
-    /// A program that was run. It counts at its label, and is Private or Public as it stands.
+    /// A program that was run. It counts at its label, and is Private or Public as its latest version is.
     Program,
-    /// The target of a link, or the attributes of a directory, that has an owner: all that
-    /// reached the nodes that created and wrote it.
+    /// The target of a symbolic link, or the xattrs of a directory, that has an owner. These are not hashed, so the
+    /// taint is that of every process that ever wrote them.
     Text,
 }
 
@@ -181,7 +182,7 @@ pub enum Event {
         network: bool,
         provenance: bool,
     },
-    /// It ended. `refusals` counts them all, also those past the limit of what is recorded.
+    /// The session ended. `refusals` counts them all, also those past the limit of what is recorded.
     End {
         status: u8,
         refusals: u64,
@@ -209,12 +210,12 @@ pub enum Event {
         from: Node,
         to: Node,
     },
-    /// From here on `node` holds the user's own words: Private, at the session's label.
+    /// From here on `node` holds what the user typed or authored: Private, at the session's label.
     Words {
         node: Node,
     },
-    /// `node` is fed from where we cannot follow: it is Public at the session's label, and has
-    /// been from its start.
+    /// `node` receives data by a way that the session does not observe, such as from another session. It is Public
+    /// at the session's label from its first event on, since this may be noticed late.
     Foreign {
         node: Node,
     },
@@ -237,8 +238,8 @@ pub enum Event {
         by: Node,
         object: Object,
     },
-    /// Nobody can write this version any more. A `copy` holds what the `Source` node `of` holds,
-    /// and nothing else. Any other version holds what reached its node.
+    /// No process can write this version any more. With `copy` evidence it holds what the `Source` node `of` holds,
+    /// and nothing else. Any other version holds all that flowed into its node.
     Finish {
         node: Node,
         content: Content,
@@ -329,7 +330,7 @@ pub enum Event {
 /// The rule by which `odef` lowers an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Ground {
+pub enum DowngradeRule {
     Isl,
     Dr,
     Private,
@@ -342,8 +343,9 @@ pub struct Step {
     pub object: Object,
     pub from: Label,
     pub to: Label,
-    pub ground: Ground,
-    /// The sharing that a directory was marked with before.
+    #[serde(rename = "ground")]
+    pub rule: DowngradeRule,
+    /// The sharing xattr that a directory had before, for `odef --undo`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sharing: Option<Sharing>,
     /// The label of the home that the object is moved out of.

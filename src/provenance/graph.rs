@@ -27,7 +27,7 @@ macro_rules! table {
             }
         }
 
-        impl Index<$id> for Graph {
+        impl Index<$id> for ProvenanceGraph {
             type Output = $row;
 
             fn index(&self, id: $id) -> &$row {
@@ -35,7 +35,7 @@ macro_rules! table {
             }
         }
 
-        impl IndexMut<$id> for Graph {
+        impl IndexMut<$id> for ProvenanceGraph {
             fn index_mut(&mut self, id: $id) -> &mut $row {
                 &mut self.$($field).+[id.index()]
             }
@@ -43,24 +43,24 @@ macro_rules! table {
     };
 }
 
-table!(SessionId, Session, sessions);
-table!(CommandId, Command, commands);
-table!(ObjectId, super::objects::Known, objects.rows);
-table!(VersionId, Version, versions);
+table!(SessionId, RecordedSession, sessions);
+table!(CommandId, RecordedCommand, commands);
+table!(ObjectId, super::objects::ObjectHistory, objects.rows);
+table!(VersionId, RecordedVersion, versions);
 table!(ChainId, Chain, chains);
-table!(StateId, State, states);
+table!(StateId, NodeState, states);
 
 #[derive(Default)]
-pub struct Graph {
-    pub sessions: Vec<Session>,
-    pub commands: Vec<Command>,
+pub struct ProvenanceGraph {
+    pub sessions: Vec<RecordedSession>,
+    pub commands: Vec<RecordedCommand>,
     pub objects: Objects,
-    pub(super) versions: Vec<Version>,
+    pub(super) versions: Vec<RecordedVersion>,
     pub(super) chains: Vec<Chain>,
-    pub(super) states: Vec<State>,
+    pub(super) states: Vec<NodeState>,
 }
 
-pub struct Session {
+pub struct RecordedSession {
     pub uid: u32,
     pub user: Text,
     pub label: Label,
@@ -70,13 +70,14 @@ pub struct Session {
 }
 
 /// One run of a program, with the processes that it forked until they ran another.
-pub struct Command {
+pub struct RecordedCommand {
     pub session: SessionId,
     pub time: i64,
     pub line: Text,
 }
 
-pub struct Version {
+/// One version of a file, from the first write until no writer is left.
+pub struct RecordedVersion {
     pub object: ObjectId,
     pub chain: ChainId,
     /// The process that began it.
@@ -87,23 +88,25 @@ pub struct Version {
     pub replaces: bool,
 }
 
-impl Version {
+impl RecordedVersion {
     pub fn evidence(&self) -> Option<Evidence> {
         let (_, recorded) = self.finish?;
         Some(if self.replaces && recorded != Evidence::Copy { Evidence::Edited } else { recorded })
     }
 }
 
-/// A session's node.
+/// The states of one of a session's nodes: a process, a channel, a source or a version.
 pub struct Chain {
     pub session: SessionId,
-    pub role: Role,
+    pub kind: ChainKind,
     pub head: StateId,
+    /// Whether it received data that the session could not follow, and so is Public at the session's label.
     pub is_foreign: bool,
 }
 
+/// What a chain stands for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Role {
+pub enum ChainKind {
     Channel,
     Process,
     Network,
@@ -111,62 +114,66 @@ pub enum Role {
     Version(VersionId),
 }
 
-pub struct State {
+/// What a node holds after one event.
+pub struct NodeState {
     pub chain: ChainId,
     pub before: Option<StateId>,
     /// What a process is running. For anything else, the command that last wrote to it.
     pub command: Option<CommandId>,
-    pub cause: Cause,
+    pub cause: StateCause,
 }
 
-pub enum Cause {
+/// The event that led to a state.
+pub enum StateCause {
     /// The chain began, or its process ran a program.
     Start,
     Flow(StateId),
-    Words,
+    /// The user typed or authored something.
+    Typed,
     /// It holds what this state holds, and nothing that came before.
     Copy(StateId),
-    /// An object was read at `label`. Without `from`, nothing more is known of what it held.
+    /// An object was read while it had `label`. `from` is the recorded version that was read, if there is one.
     Read {
         label: Label,
         time: i64,
         from: Option<StateId>,
         is_program: bool,
     },
-    /// It was declared to hold nothing above `label`, in the record with this number.
-    Cap {
+    /// The record with this number bounds the 2ISL by `label`, as when an officer lowers a file by hand.
+    UpperBound {
         label: Label,
         record: u64,
     },
 }
 
-impl State {
-    /// The states whose content this one holds: its own past, and what came from elsewhere.
+impl NodeState {
+    /// The states whose content this one holds: the one before it in its chain, and its input. A copy holds only
+    /// its input.
     pub fn parents(&self) -> impl Iterator<Item = StateId> + use<> {
-        let past = self.before.filter(|_| !matches!(self.cause, Cause::Copy(_)));
+        let past = self.before.filter(|_| !matches!(self.cause, StateCause::Copy(_)));
         past.into_iter().chain(self.input())
     }
 
     pub fn input(&self) -> Option<StateId> {
         match self.cause {
-            Cause::Flow(from) | Cause::Copy(from) => Some(from),
-            Cause::Read { from, .. } => from,
-            Cause::Start | Cause::Words | Cause::Cap { .. } => None,
+            StateCause::Flow(from) | StateCause::Copy(from) => Some(from),
+            StateCause::Read { from, .. } => from,
+            StateCause::Start | StateCause::Typed | StateCause::UpperBound { .. } => None,
         }
     }
 }
 
-impl Graph {
+impl ProvenanceGraph {
     pub(super) fn state_ids(&self) -> impl Iterator<Item = StateId> + use<> {
         (0..self.states.len()).map(StateId::at)
     }
 
-    /// The object that a state is a reading or a version of.
+    /// The object that a state reads, or is a version of.
     pub(super) fn object_of(&self, state: StateId) -> Option<ObjectId> {
-        match self[self[state].chain].role {
-            Role::Source(object) => Some(object),
-            Role::Version(version) => Some(self[version].object),
-            Role::Channel | Role::Process | Role::Network => None,
+        match self[self[state].chain].kind {
+            ChainKind::Source(object) => Some(object),
+            ChainKind::Version(version) => Some(self[version].object),
+            ChainKind::Channel | ChainKind::Process | ChainKind::Network => None,
         }
     }
 
@@ -180,22 +187,22 @@ impl Graph {
     }
 
     /// Adds a state to a chain. It keeps the chain's command unless it is given one.
-    pub(super) fn extend(&mut self, chain: ChainId, cause: Cause, command: Option<CommandId>) {
+    pub(super) fn extend(&mut self, chain: ChainId, cause: StateCause, command: Option<CommandId>) {
         let before = self[chain].head;
         self[chain].head = StateId::at(self.states.len());
-        self.states.push(State { chain, before: Some(before), command: command.or(self[before].command), cause });
+        self.states.push(NodeState { chain, before: Some(before), command: command.or(self[before].command), cause });
     }
 
     pub(super) fn begin(
         &mut self,
         session: SessionId,
-        role: Role,
-        cause: Cause,
+        kind: ChainKind,
+        cause: StateCause,
         command: Option<CommandId>,
     ) -> ChainId {
         let chain = ChainId::at(self.chains.len());
-        self.chains.push(Chain { session, role, head: StateId::at(self.states.len()), is_foreign: false });
-        self.states.push(State { chain, before: None, command, cause });
+        self.chains.push(Chain { session, kind, head: StateId::at(self.states.len()), is_foreign: false });
+        self.states.push(NodeState { chain, before: None, command, cause });
         chain
     }
 }

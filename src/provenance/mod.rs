@@ -1,13 +1,16 @@
-//! Flow events in, ODI out: the paper's ODDF.
+//! Works out from the journal's events what each file holds. The paper calls this part ODDF.
 //!
-//! A [`Ledger`] turns the journal's records into a graph. An [`Assessment`] adds the labels that
-//! are on the disk now, and says what each file holds.
+//! The answer for a file is its ODI: its 2ISL (the label of what it really holds, which can be below the label that
+//! it has), the evidence for that, and whether it is Private or Public.
+//!
+//! A [`GraphBuilder`] replays the records into a [`ProvenanceGraph`]. An [`Assessment`] then propagates taint
+//! through the graph, using the labels that the sources have on the disk now.
 
 mod assessment;
 mod blame;
+mod builder;
 mod event;
 mod graph;
-mod ledger;
 mod lineage;
 mod objects;
 mod overview;
@@ -16,12 +19,12 @@ mod runs;
 #[cfg(test)]
 mod tests;
 
-pub use assessment::{Assessment, Doubt, Holding, Input, Sightings};
-pub use blame::{Blame, Witness};
+pub use assessment::{Assessment, DiskLabels, FileOdi, NoEvidence, TaintOrigin};
+pub use blame::{Blame, BlamedSource};
+pub use builder::GraphBuilder;
 pub use event::{Content, Digest, Event, Evidence, Id, Inode, Key, Kind, Node, Object, Origin, Reading, Record};
-pub use event::{Ground, Step};
-pub use graph::{CommandId, Graph, ObjectId, command_line};
-pub use ledger::Ledger;
-pub use lineage::Hop;
-pub use overview::{Overview, Vertex};
-pub use runs::{Phase, Request, Run, Runs};
+pub use event::{DowngradeRule, Step};
+pub use graph::{CommandId, ObjectId, ProvenanceGraph, command_line};
+pub use lineage::LineageEntry;
+pub use overview::{ExportGraph, Vertex};
+pub use runs::{DowngradeRequest, DowngradeRun, DowngradeRuns, RunPhase};

@@ -1,4 +1,4 @@
-//! The objects that the journal names: which is which, where each was last, and at what label.
+//! The objects that the journal names: their identities, last paths, labels and raises.
 
 use std::collections::BTreeMap;
 
@@ -9,19 +9,21 @@ use super::graph::{ObjectId, StateId, VersionId};
 use crate::label::Label;
 use crate::text::Text;
 
-pub struct Known {
+/// What the journal has recorded of one object.
+pub struct ObjectHistory {
     /// The last name that the journal has for it.
     pub path: Text,
     pub has_id: bool,
     /// The user whose session created it.
     pub owner: Option<u32>,
-    /// The label that the journal expects. One above it on the disk was raised by hand.
+    /// The label that the journal expects it to have. A higher one on the disk means a raise by `setfattr`.
     pub label: Option<Label>,
     pub(super) raise: Option<Raise>,
     /// When a session of another user first opened it.
     pub(super) opened: Option<i64>,
     pub(super) latest: Option<VersionId>,
-    /// No state before this one leads to it, other than its own.
+    /// The first state that read it. No earlier state of another node can hold its content, so a search can stop
+    /// here.
     pub(super) first_read: Option<StateId>,
 }
 
@@ -36,9 +38,10 @@ pub struct Raise {
 
 #[derive(Default)]
 pub struct Objects {
-    pub(super) rows: Vec<Known>,
+    pub(super) rows: Vec<ObjectHistory>,
     by_key: FxHashMap<Key, ObjectId>,
-    /// The objects without an id. A restored backup gives them new inodes, and only the name is left.
+    /// The objects without an id, by path. A restore or an editor gives such a file a new inode, and then only the
+    /// path identifies it.
     by_path: BTreeMap<Text, ObjectId>,
 }
 
@@ -63,8 +66,8 @@ impl Objects {
     }
 
     /// The latest of the objects whose last name was `path`.
-    pub fn called(&self, path: &Text) -> Option<ObjectId> {
-        self.rows.iter().rposition(|known| known.path == *path).map(ObjectId::at)
+    pub fn last_named(&self, path: &Text) -> Option<ObjectId> {
+        self.rows.iter().rposition(|history| history.path == *path).map(ObjectId::at)
     }
 
     pub fn count(&self) -> usize {
@@ -72,33 +75,33 @@ impl Objects {
     }
 
     /// The object that an event names, which is added if it is new.
-    pub(super) fn named(&mut self, Object { path, key }: Object) -> ObjectId {
+    pub(super) fn get_or_add(&mut self, Object { path, key }: Object) -> ObjectId {
         let has_id = matches!(key, Key::Id(_));
         let id = self.find(key, &path).unwrap_or_else(|| {
             let (path, id) = (Text::default(), ObjectId::at(self.rows.len()));
             let (label, raise, opened, latest, first_read) = (None, None, None, None, None);
-            self.rows.push(Known { path, has_id, owner: None, label, raise, opened, latest, first_read });
+            self.rows.push(ObjectHistory { path, has_id, owner: None, label, raise, opened, latest, first_read });
             id
         });
         self.by_key.insert(key, id);
-        self.place(id, path);
+        self.set_path(id, path);
         id
     }
 
-    fn place(&mut self, id: ObjectId, path: Text) {
+    fn set_path(&mut self, id: ObjectId, path: Text) {
         if self.rows[id.index()].path == path {
             return;
         }
-        self.unplace(id);
-        // Each home has its own `~/name`.
+        self.forget_path(id);
+        // Every per-label home has its own `~/name`, so such a path does not identify an object.
         if !self.rows[id.index()].has_id && !path.bytes().starts_with(b"~/") {
             self.by_path.insert(path.clone(), id);
         }
         self.rows[id.index()].path = path;
     }
 
-    /// Whatever is found under the object's name from now on is another object.
-    pub(super) fn unplace(&mut self, id: ObjectId) {
+    /// Removes the object from the index by path: whatever is found there from now on is another object.
+    pub(super) fn forget_path(&mut self, id: ObjectId) {
         let path = &self.rows[id.index()].path;
         if self.last_at(path) == Some(id) {
             self.by_path.remove(path);
@@ -112,13 +115,13 @@ impl Objects {
         let under = Text::new([from, b"/"].concat())..Text::new([from, b"0"].concat());
         let moved = |(path, &id): (&Text, _)| (id, Text::new([to.bytes(), &path.bytes()[from.len()..]].concat()));
         for (id, path) in self.by_path.range(under).map(moved).collect::<Vec<_>>() {
-            self.place(id, path);
+            self.set_path(id, path);
         }
-        self.place(id, to);
+        self.set_path(id, to);
     }
 }
 
-impl Known {
+impl ObjectHistory {
     pub(super) fn open(&mut self, time: i64) {
         self.opened = Some(self.opened.map_or(time, |first| first.min(time)));
     }

@@ -1,9 +1,9 @@
-//! The graph without the order of its events: commands and data, and what went between them.
+//! The graph for `mls export`: commands and data, and the flows between them, without the order of events.
 
 use indexmap::IndexSet;
 
 use super::event::Evidence;
-use super::graph::{Cause, ChainId, CommandId, Graph, ObjectId, Role, StateId, VersionId};
+use super::graph::{ChainId, ChainKind, CommandId, ObjectId, ProvenanceGraph, StateCause, StateId, VersionId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Vertex {
@@ -17,15 +17,15 @@ pub enum Vertex {
 }
 
 #[derive(Default)]
-pub struct Overview {
+pub struct ExportGraph {
     pub vertices: IndexSet<Vertex>,
     /// From and to, as indices into `vertices`.
     pub edges: IndexSet<(usize, usize)>,
 }
 
-impl Graph {
-    pub fn overview(&self) -> Overview {
-        let mut overview = Overview::default();
+impl ProvenanceGraph {
+    pub fn overview(&self) -> ExportGraph {
+        let mut overview = ExportGraph::default();
         let mut connect = |from, to| {
             if from != to {
                 let edge = (overview.vertices.insert_full(from).0, overview.vertices.insert_full(to).0);
@@ -47,18 +47,18 @@ impl Graph {
 
     fn vertex(&self, id: StateId) -> Vertex {
         let state = &self[id];
-        match (self[state.chain].role, &state.cause, state.command) {
-            (Role::Process, _, Some(command)) => Vertex::Command(command),
-            (Role::Process | Role::Channel, ..) => Vertex::Channel(state.chain),
-            (Role::Network, ..) => Vertex::Network,
-            (Role::Version(version), ..) => Vertex::Version(version),
-            (Role::Source(_), Cause::Read { from: Some(from), .. }, _) => self.vertex(*from),
-            (Role::Source(object), ..) => Vertex::Object(object),
+        match (self[state.chain].kind, &state.cause, state.command) {
+            (ChainKind::Process, _, Some(command)) => Vertex::Command(command),
+            (ChainKind::Process | ChainKind::Channel, ..) => Vertex::Channel(state.chain),
+            (ChainKind::Network, ..) => Vertex::Network,
+            (ChainKind::Version(version), ..) => Vertex::Version(version),
+            (ChainKind::Source(_), StateCause::Read { from: Some(from), .. }, _) => self.vertex(*from),
+            (ChainKind::Source(object), ..) => Vertex::Object(object),
         }
     }
 
     /// The object that a vertex is, and the evidence for it if it is a finished version.
-    pub fn behind(&self, vertex: Vertex) -> Option<(ObjectId, Option<Evidence>)> {
+    pub fn object_of_vertex(&self, vertex: Vertex) -> Option<(ObjectId, Option<Evidence>)> {
         match vertex {
             Vertex::Object(object) => Some((object, None)),
             Vertex::Version(version) => Some((self[version].object, self[version].evidence())),

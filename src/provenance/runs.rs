@@ -3,30 +3,30 @@
 use rustc_hash::FxHashSet;
 
 use super::event::{Event, Id, Key, Record, Step};
-use super::graph::{Graph, StateId};
+use super::graph::{ProvenanceGraph, StateId};
 use crate::label::Label;
 
 /// What an officer asked of `odef`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Request {
+pub struct DowngradeRequest {
     pub uid: u32,
     pub clearance: Label,
     pub proof_only: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Phase {
+pub enum RunPhase {
     Applying,
     Applied,
     Undoing,
 }
 
-pub struct Run {
+pub struct DowngradeRun {
     pub id: Id,
     pub time: i64,
-    pub request: Request,
+    pub request: DowngradeRequest,
     pub steps: Vec<Step>,
-    pub phase: Phase,
+    pub phase: RunPhase,
     /// The first state that came after its plan.
     pub(super) since: StateId,
     skipped: FxHashSet<Key>,
@@ -34,32 +34,41 @@ pub struct Run {
 
 /// The runs that changed something, or still may, and have not been taken back. The latest is last.
 #[derive(Default)]
-pub struct Runs(Vec<Run>);
+pub struct DowngradeRuns(Vec<DowngradeRun>);
 
-impl Runs {
-    pub fn last(&self) -> Option<&Run> {
+impl DowngradeRuns {
+    pub fn last(&self) -> Option<&DowngradeRun> {
         self.0.last()
     }
 
-    pub(super) fn add(&mut self, graph: &mut Graph, Record { time, by, event }: Record) {
+    pub(super) fn add(&mut self, graph: &mut ProvenanceGraph, Record { time, by, event }: Record) {
         if let Event::Plan { uid, clearance, proof_only, .. } = event {
-            let (request, since) = (Request { uid, clearance, proof_only }, StateId::at(graph.states.len()));
+            let (request, since) = (DowngradeRequest { uid, clearance, proof_only }, StateId::at(graph.states.len()));
             let (steps, skipped) = Default::default();
-            return self.0.push(Run { id: by, time, request, steps, phase: Phase::Applying, since, skipped });
+            return self.0.push(DowngradeRun {
+                id: by,
+                time,
+                request,
+                steps,
+                phase: RunPhase::Applying,
+                since,
+                skipped,
+            });
         }
-        // Officers take turns, and each first ends what the last one left, so only the last run moves.
+        // The officer's lock serialises runs, and each first completes an interrupted one. So only the last run can
+        // get more events.
         let Some(last) = self.0.last_mut() else { return };
         match event {
             Event::Step(step) if by == last.id => last.steps.push(step),
             Event::Skip { run, object } if run == last.id => drop(last.skipped.insert(object.key)),
             Event::Applied { run } if run == last.id => {
-                last.phase = Phase::Applied;
+                last.phase = RunPhase::Applied;
                 last.steps.retain(|step| !last.skipped.contains(&step.object.key));
                 last.steps.iter().for_each(|step| expect(graph, step, &step.from, &step.to));
                 self.0.pop_if(|last| last.steps.is_empty());
             }
             Event::Undo { run, .. } if run == last.id => {
-                last.phase = Phase::Undoing;
+                last.phase = RunPhase::Undoing;
                 last.steps.iter().for_each(|step| expect(graph, step, &step.to, &step.from));
             }
             Event::Undone { run } if run == last.id => drop(self.0.pop()),
@@ -68,9 +77,10 @@ impl Runs {
     }
 }
 
-/// The journal expects a lower label only after the disk has it, and a higher one before. So an
-/// interrupted run never looks like a raise by hand.
-fn expect(graph: &mut Graph, step: &Step, old: &Label, new: &Label) {
+/// Changes the label that the journal expects of a step's object. A label on the disk above the expected one counts
+/// as a raise. So this is called after a run has lowered the labels, and before an undo raises them: an interrupted
+/// run then never looks like a raise.
+fn expect(graph: &mut ProvenanceGraph, step: &Step, old: &Label, new: &Label) {
     if let Some(object) = graph.objects.with_key(step.object.key)
         && graph[object].label.as_ref() == Some(old)
     {

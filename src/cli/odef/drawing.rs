@@ -1,11 +1,10 @@
 //! A file's lineage as a small SVG picture: sources on the left, the file on the right.
 
-use std::io::{self, Write};
+use maud::{Markup, html};
 
 use super::decision::Decisions;
-use super::report::Html;
 use crate::cli::officer::format::{self, or_else, shortened};
-use crate::provenance::{Hop, ObjectId};
+use crate::provenance::{LineageEntry, ObjectId};
 
 /// A picture of more objects than this could not be read. `mls trace` has them all.
 const MOST: usize = 12;
@@ -13,68 +12,76 @@ const BOX: (usize, usize) = (190, 40);
 /// From one box to the next, across and down.
 const PITCH: (usize, usize) = (430, 52);
 
-pub fn lineage(out: &mut impl Write, decisions: &Decisions<'_>, object: ObjectId) -> io::Result<()> {
-    let (inventory, graph) = (decisions.inventory, decisions.inventory.graph());
-    let (hops, is_cut) = graph.sources(object, MOST);
-    let places = places(&hops);
+/// The top left corner of a box.
+type Corner = (usize, usize);
+
+pub fn lineage(decisions: &Decisions<'_>, object: ObjectId) -> Markup {
+    let (lineage, is_truncated) = decisions.inventory.graph().sources(object, MOST);
+    let places = places(&lineage);
     let (columns, rows) =
         places.iter().fold((0, 0), |(columns, rows), &(depth, row)| (depth.max(columns), row.max(rows)));
     let corner = |index: usize| ((columns - places[index].0) * PITCH.0 + 1, places[index].1 * PITCH.1 + 1);
-    let (width, height) = (columns * PITCH.0 + BOX.0 + 2, rows * PITCH.1 + BOX.1 + 2);
-    write!(out, r#"<div class="drawing"><svg width="{width}" height="{height}" role="img">"#)?;
-    for (index, hop) in hops.iter().enumerate() {
-        let (x, y) = corner(index);
-        if let Some((to_x, to_y)) = hop.parent.map(corner) {
-            let (from_x, from_y, to_y) = (x + BOX.0, y + BOX.1 / 2 + 6, to_y + BOX.1 / 2 + 6);
-            let lines: Vec<_> = hop.commands.iter().map(|&command| shortened(&graph[command].line, 300)).collect();
-            let lines = lines.join(" → ");
-            write!(out, r#"<path d="M{from_x} {from_y}H{}V{to_y}H{to_x}m-7 -4l7 4l-7 4"/>"#, to_x - 16)?;
-            write!(out, r#"<text x="{}" y="{}" class="command">"#, from_x + 8, from_y - 6)?;
-            write!(out, "<title>{}</title>{}</text>", Html(&lines), Html(shortened(&lines, 30)))?;
+    html! {
+        div.drawing {
+            svg width=(columns * PITCH.0 + BOX.0 + 2) height=(rows * PITCH.1 + BOX.1 + 2) role="img" {
+                @for (index, entry) in lineage.iter().enumerate() {
+                    @if let Some(parent) = entry.parent { (arrow(decisions, entry, corner(index), corner(parent))) }
+                    (object_box(decisions, entry.object, corner(index)))
+                }
+            }
+            @if is_truncated { p { "There is more: " code { "mls trace" } " shows it all." } }
         }
-        let name = inventory.name(decisions.tree, hop.object).to_string();
-        let (about, held) = match inventory.assessment.file(hop.object) {
-            Ok((file, _)) => (format!("2ISL {}, {}", file.isl, format::evidence(file.evidence)), Some(file.isl)),
-            Err(_) => (
-                format!("at {}", or_else(inventory.label(hop.object), "no label")),
-                inventory.label(hop.object).cloned(),
-            ),
-        };
-        let class = if held.is_some_and(|held| decisions.request.clearance.dominates(&held)) { "low" } else { "high" };
-        write!(out, r#"<g class="{class}" transform="translate({x} {y})"><title>{}</title>"#, Html(&name))?;
-        write!(
-            out,
-            r#"<rect width="{}" height="{}" rx="5"/><text x="8" y="17">{}</text>"#,
-            BOX.0,
-            BOX.1,
-            Html(tail(&name, 23))
-        )?;
-        write!(out, r#"<text x="8" y="32" class="about">{}</text></g>"#, Html(shortened(about, 26)))?;
     }
-    write!(
-        out,
-        "</svg>{}</div>",
-        if is_cut { "<p>There is more: <code>mls trace</code> shows it all.</p>" } else { "" }
-    )
 }
 
-/// Each hop's depth and row. A hop is level with its first source, and each further one gets new rows.
-fn places(hops: &[Hop]) -> Vec<(usize, usize)> {
-    let mut heights = vec![0; hops.len()];
-    for (index, hop) in hops.iter().enumerate().rev() {
-        heights[index] = heights[index].max(1);
-        hop.parent.inspect(|&parent| heights[parent] += heights[index]);
+/// The arrow from a source to what was made from it, with the commands that did so.
+fn arrow(decisions: &Decisions<'_>, source: &LineageEntry, from: Corner, to: Corner) -> Markup {
+    let graph = decisions.inventory.graph();
+    let lines: Vec<_> = source.commands.iter().map(|&command| shortened(&graph[command].line, 300)).collect();
+    let lines = lines.join(" → ");
+    let (from_x, from_y, to_x, to_y) = (from.0 + BOX.0, from.1 + BOX.1 / 2 + 6, to.0, to.1 + BOX.1 / 2 + 6);
+    html! {
+        path d=(format!("M{from_x} {from_y}H{}V{to_y}H{to_x}m-7 -4l7 4l-7 4", to_x - 16)) {}
+        text.command x=(from_x + 8) y=(from_y - 6) { title { (lines) } (shortened(&lines, 30)) }
     }
-    let (mut places, mut next_row) = (Vec::<(usize, usize)>::new(), vec![0; hops.len()]);
-    for (index, hop) in hops.iter().enumerate() {
-        places.push(hop.parent.map_or((0, 0), |parent| (places[parent].0 + 1, next_row[parent])));
-        hop.parent.inspect(|&parent| next_row[parent] += heights[index]);
+}
+
+/// An object's box, coloured by whether the new clearance dominates what it holds.
+fn object_box(decisions: &Decisions<'_>, object: ObjectId, (x, y): Corner) -> Markup {
+    let inventory = decisions.inventory;
+    let name = inventory.name(decisions.tree, object).to_string();
+    let (about, isl) = match inventory.assessment.file(object) {
+        Ok((file, _)) => (format!("2ISL {}, {}", file.isl, format::evidence(file.evidence)), Some(file.isl)),
+        Err(_) => (format!("at {}", or_else(inventory.label(object), "no label")), inventory.label(object).cloned()),
+    };
+    let class = if isl.is_some_and(|isl| decisions.request.clearance.dominates(&isl)) { "low" } else { "high" };
+    html! {
+        g class=(class) transform=(format!("translate({x} {y})")) {
+            title { (name) }
+            rect width=(BOX.0) height=(BOX.1) rx="5" {}
+            text x="8" y="17" { (tail(&name, 23)) }
+            text.about x="8" y="32" { (shortened(about, 26)) }
+        }
+    }
+}
+
+/// Each entry's column and row. An entry is level with its first source, and each further source gets new rows.
+fn places(lineage: &[LineageEntry]) -> Vec<(usize, usize)> {
+    let mut heights = vec![0; lineage.len()];
+    for (index, entry) in lineage.iter().enumerate().rev() {
+        heights[index] = heights[index].max(1);
+        entry.parent.inspect(|&parent| heights[parent] += heights[index]);
+    }
+    let (mut places, mut next_row) = (Vec::<(usize, usize)>::new(), vec![0; lineage.len()]);
+    for (index, entry) in lineage.iter().enumerate() {
+        places.push(entry.parent.map_or((0, 0), |parent| (places[parent].0 + 1, next_row[parent])));
+        entry.parent.inspect(|&parent| next_row[parent] += heights[index]);
         next_row[index] = places[index].1;
     }
     places
 }
 
-/// The end of a path says more than its start.
+/// The last `most` characters of a path, which say more than its first.
 fn tail(name: &str, most: usize) -> String {
     name.char_indices()
         .nth_back(most - 1)

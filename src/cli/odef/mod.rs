@@ -19,8 +19,8 @@ use clap::{Parser, ValueHint};
 use super::output::{self, Verbosity};
 use crate::downgrade;
 use crate::journal::replay;
-use crate::officer::{self, Applied, Document, Inventory};
-use crate::provenance::{Phase, Request};
+use crate::officer::{self, Applied, Inventory, OutputFile};
+use crate::provenance::{DowngradeRequest, RunPhase};
 use crate::text::Text;
 use crate::tree::{OfficerLock, STATE, Tree};
 use decision::{Counts, Decisions};
@@ -79,11 +79,15 @@ impl Arguments {
         let Some(clearance) = clearance else {
             return undo::last((&tree, &officer_lock), &inventory).map(|()| ExitCode::SUCCESS);
         };
-        let request =
-            Request { uid: uid.map_or_else(|| only_owner(&inventory), Ok)?, clearance, proof_only: self.proof_only };
-        // Made before anything changes, so that a wrong path does not cost the officer the report.
+        let request = DowngradeRequest {
+            uid: uid.map_or_else(|| only_owner(&inventory), Ok)?,
+            clearance,
+            proof_only: self.proof_only,
+        };
+        // The report's file is made before any label changes, so that a wrong path stops the run instead of losing
+        // its report.
         let document =
-            self.report.as_deref().map(|path| Document::new(&tree, path, inventory.highest())).transpose()?;
+            self.report.as_deref().map(|path| OutputFile::new(&tree, path, inventory.highest())).transpose()?;
 
         let mut counts = Counts::default();
         if self.end_interrupted((&tree, &officer_lock), &inventory, &mut counts)? {
@@ -93,7 +97,7 @@ impl Arguments {
         let bar = Bar::new();
         let items = officer::examine(&tree, &inventory, &request, &bar);
         let applied = if self.dry_run {
-            Applied { plan: downgrade::plan(&items, &request), items, faults: Vec::new() }
+            Applied { plan: downgrade::plan(&items, &request), items, errors: Vec::new() }
         } else {
             officer::apply((&tree, &officer_lock), &inventory, items, &request, output::officer(), &bar)?
         };
@@ -107,24 +111,24 @@ impl Arguments {
         if !self.json {
             writeln!(std::io::stdout(), "{}", counts.closing_line(self.dry_run))?;
         }
-        Ok(if counts.faults == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+        Ok(if counts.errors == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 
-    /// Ends the run or the undo that the last `odef` left, and says whether there was one.
+    /// Completes the run or the undo that the last `odef` left unfinished, and returns whether there was one.
     fn end_interrupted(
         &self,
         officer: (&Tree, &OfficerLock),
         inventory: &Inventory,
         counts: &mut Counts,
     ) -> Result<bool> {
-        let Some(run) = inventory.runs.last().filter(|run| run.phase != Phase::Applied) else { return Ok(false) };
+        let Some(run) = inventory.runs.last().filter(|run| run.phase != RunPhase::Applied) else { return Ok(false) };
         if self.dry_run {
             output::remark("odef", "the last run was interrupted, and a real run would finish it first");
             return Ok(false);
         }
         output::remark("odef", "the last run was interrupted: finishing it first");
-        if run.phase == Phase::Undoing {
-            undo::quietly(officer, inventory, run)?;
+        if run.phase == RunPhase::Undoing {
+            undo::complete_interrupted(officer, inventory, run)?;
         } else {
             let applied = officer::finish(officer, inventory, run, &Bar::new())?;
             Decisions::new(officer.0, inventory, &applied, &run.request).print(self.json, false, counts)?;
@@ -133,8 +137,8 @@ impl Arguments {
     }
 }
 
-/// The tree whose journal this is. A session can write a well-chained file of any name in the
-/// tree, so odef believes only the one in `.mls`, and takes another file only as a copy of it.
+/// The tree whose journal this is. A session can write a forged journal with a valid hash chain anywhere in the
+/// tree. So odef only ever reads the one in `.mls`, and accepts another path only if that is an exact copy.
 fn tree_of(journal: &Path) -> Result<Tree> {
     let is_bare = journal.components().count() == 1 && journal.symlink_metadata().is_err();
     let state = journal.parent().filter(|parent| parent.ends_with(STATE) && parent.is_dir());

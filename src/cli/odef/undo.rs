@@ -7,19 +7,19 @@ use anyhow::{Context, Result};
 use super::progress::Bar;
 use crate::cli::officer::format::{self, or_else};
 use crate::cli::output;
-use crate::officer::{self, Inventory, Restored};
-use crate::provenance::Run;
+use crate::officer::{self, Inventory, UndoResult};
+use crate::provenance::DowngradeRun;
 use crate::tree::{OfficerLock, Tree};
 
 pub fn last((tree, officer_lock): (&Tree, &OfficerLock), inventory: &Inventory) -> Result<()> {
     let run = inventory.runs.last().context("no run of odef is left to undo")?;
-    let Restored { entries, faults } =
+    let UndoResult { entries, errors } =
         officer::undo((tree, officer_lock), inventory, run, output::officer(), &Bar::new())?;
     let mut out = output::stdout();
-    for &(index, step, is_back) in &entries {
-        if is_back && step.home.is_some() {
+    for &(index, step, is_restored) in &entries {
+        if is_restored && step.home.is_some() {
             writeln!(out, "{} is restored to {}", step.object.path, step.from)?;
-        } else if is_back {
+        } else if is_restored {
             writeln!(out, "{} is restored to {}", inventory.survey.name(tree, index), step.from)?;
         } else {
             let label = or_else(inventory.survey.entries[index].info.label.as_ref(), "no label");
@@ -32,7 +32,7 @@ pub fn last((tree, officer_lock): (&Tree, &OfficerLock), inventory: &Inventory) 
     }
     let lowered = run.steps.iter().filter_map(|step| inventory.graph().objects.with_key(step.object.key)).collect();
     format::readers(&mut out, (tree, inventory), &lowered, Some(run))?;
-    let restored = entries.iter().filter(|&&(.., is_back)| is_back).count();
+    let restored = entries.iter().filter(|&&(.., is_restored)| is_restored).count();
     writeln!(
         out,
         "Restored: {restored} of the {} lowered to {} on {}.",
@@ -41,16 +41,16 @@ pub fn last((tree, officer_lock): (&Tree, &OfficerLock), inventory: &Inventory) 
         format::time(run.time)
     )?;
     out.flush()?;
-    conclude(faults)
+    conclude(errors)
 }
 
-/// Ends an undo that was interrupted, on the way to another run.
-pub fn quietly(officer: (&Tree, &OfficerLock), inventory: &Inventory, run: &Run) -> Result<()> {
-    conclude(officer::undo(officer, inventory, run, output::officer(), &Bar::new())?.faults)
+/// Completes an interrupted undo before a new run, without listing its objects.
+pub fn complete_interrupted(officer: (&Tree, &OfficerLock), inventory: &Inventory, run: &DowngradeRun) -> Result<()> {
+    conclude(officer::undo(officer, inventory, run, output::officer(), &Bar::new())?.errors)
 }
 
-fn conclude(mut faults: Vec<anyhow::Error>) -> Result<()> {
-    let last = faults.pop();
-    faults.iter().for_each(|fault| output::remark("odef", format_args!("{fault:#}")));
+fn conclude(mut errors: Vec<anyhow::Error>) -> Result<()> {
+    let last = errors.pop();
+    errors.iter().for_each(|error| output::remark("odef", format_args!("{error:#}")));
     last.map_or(Ok(()), Err)
 }

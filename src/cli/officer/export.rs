@@ -9,14 +9,14 @@ use serde_json::{Value, json};
 use super::format::{self, or_else};
 use crate::cli::output;
 use crate::officer::Inventory;
-use crate::provenance::{Overview, Vertex};
+use crate::provenance::{ExportGraph, Vertex};
 use crate::tree::Tree;
 
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  mls export --format prov-json >graph.json\n  mls export --format dot | dot -Tsvg >graph.svg"
 )]
-pub struct Arguments {
+pub struct ExportArguments {
     /// The format to write to standard output
     #[arg(long, value_enum)]
     format: Format,
@@ -31,10 +31,10 @@ enum Format {
 struct Export<'a> {
     tree: &'a Tree,
     inventory: &'a Inventory,
-    overview: Overview,
+    overview: ExportGraph,
 }
 
-impl Arguments {
+impl ExportArguments {
     pub fn run(self) -> Result<()> {
         let tree = output::current_tree()?;
         let inventory = Inventory::load(&tree)?;
@@ -50,7 +50,7 @@ impl Arguments {
 
 impl Export<'_> {
     fn title(&self, vertex: Vertex) -> String {
-        match (vertex, self.inventory.graph().behind(vertex)) {
+        match (vertex, self.inventory.graph().object_of_vertex(vertex)) {
             (_, Some((object, _))) => self.inventory.name(self.tree, object).to_string(),
             (Vertex::Command(command), _) => self.inventory.graph()[command].line.to_string(),
             (Vertex::Network, _) => "the network".into(),
@@ -87,7 +87,7 @@ impl Export<'_> {
             "entity",
             vertices().filter(|&(index, _)| !self.is_command(index)).map(|(index, vertex)| {
                 let mut entity = json!({"prov:label": self.title(vertex)});
-                if let Some((object, evidence)) = graph.behind(vertex) {
+                if let Some((object, evidence)) = graph.object_of_vertex(vertex) {
                     self.inventory.label(object).inspect(|label| entity["mls:label"] = json!(label));
                     evidence.inspect(|evidence| entity["mls:evidence"] = json!(evidence));
                 }
@@ -128,7 +128,7 @@ impl Export<'_> {
             |text: String| format::shortened(text, 80).replace('\\', "\\\\").replace('"', "\\\"").replace('&', "&amp;");
         writeln!(out, "digraph provenance {{\n  rankdir=LR;")?;
         for (index, &vertex) in self.overview.vertices.iter().enumerate() {
-            let (shape, note) = match (vertex, self.inventory.graph().behind(vertex)) {
+            let (shape, note) = match (vertex, self.inventory.graph().object_of_vertex(vertex)) {
                 (_, Some((object, _))) => {
                     ("note", format!("\\nat {}", quoted(or_else(self.inventory.label(object), "?"))))
                 }

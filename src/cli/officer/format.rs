@@ -1,4 +1,4 @@
-//! The words that the officer's commands share.
+//! Formatting that the officer's commands share.
 
 use std::fmt::Display;
 use std::io::Write;
@@ -8,7 +8,7 @@ use rustc_hash::FxHashSet;
 use serde::Serialize;
 
 use crate::officer::Inventory;
-use crate::provenance::{CommandId, Doubt, Evidence, Graph, ObjectId, Run};
+use crate::provenance::{CommandId, DowngradeRun, Evidence, NoEvidence, ObjectId, ProvenanceGraph};
 use crate::tree::Tree;
 
 /// One line of `--json`.
@@ -21,7 +21,7 @@ pub fn or_else(value: Option<impl Display>, absent: &str) -> String {
     value.map_or_else(|| absent.to_owned(), |value| value.to_string())
 }
 
-/// Someone's text, cut short after `most` characters.
+/// The text, cut short with an ellipsis after `most` characters.
 pub fn shortened(text: impl Display, most: usize) -> String {
     let mut text = text.to_string();
     if let Some((cut, _)) = text.char_indices().nth(most) {
@@ -31,7 +31,7 @@ pub fn shortened(text: impl Display, most: usize) -> String {
 }
 
 /// A command line within a sentence.
-pub fn command(graph: &Graph, command: CommandId) -> String {
+pub fn command(graph: &ProvenanceGraph, command: CommandId) -> String {
     format!("`{}`", shortened(&graph[command].line, 120))
 }
 
@@ -48,11 +48,11 @@ pub fn evidence(evidence: Evidence) -> &'static str {
     }
 }
 
-pub fn doubt(doubt: Doubt) -> &'static str {
-    match doubt {
-        Doubt::Unrecorded => "the journal has no record of what it holds",
-        Doubt::Unfinished => "its record is unfinished: a session is writing it, or died while it was",
-        Doubt::Changed => "its content is not what the journal recorded last",
+pub fn no_evidence(no_evidence: NoEvidence) -> &'static str {
+    match no_evidence {
+        NoEvidence::Unrecorded => "the journal has no record of what it holds",
+        NoEvidence::Unfinished => "its record is unfinished: a session is writing it, or died while it was",
+        NoEvidence::Changed => "its content is not what the journal recorded last",
     }
 }
 
@@ -61,7 +61,7 @@ pub fn readers(
     out: &mut impl Write,
     (tree, inventory): (&Tree, &Inventory),
     objects: &FxHashSet<ObjectId>,
-    since: Option<&Run>,
+    since: Option<&DowngradeRun>,
 ) -> Result<()> {
     let graph = inventory.graph();
     let readers = graph.readers(objects, since);
@@ -74,9 +74,9 @@ pub fn readers(
         writeln!(out, "No session is on record as having read any of it.")?;
     }
     let began = since.map_or(i64::MIN, |run| run.time);
-    let blind =
+    let unrecorded =
         graph.sessions.iter().filter(|session| !session.provenance && session.ended.is_none_or(|end| end >= began));
-    match blind.count() {
+    match unrecorded.count() {
         0 => Ok(()),
         count => Ok(writeln!(out, "Sessions that ran with --no-provenance, and may have read or copied it: {count}.")?),
     }

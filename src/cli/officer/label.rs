@@ -21,7 +21,7 @@ Examples:
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Arguments {
+pub struct LabelArguments {
     /// A level with any categories, as numbers or as the policy's names
     label: String,
     /// The objects. A link is labelled itself, and not followed
@@ -50,7 +50,7 @@ fn reason(typed: &str) -> Result<Text> {
     Ok(Text::new(typed))
 }
 
-impl Arguments {
+impl LabelArguments {
     pub fn run(self) -> Result<()> {
         let (tree, objects) = super::locate(&self.paths)?;
         let (label, officer_lock) = (tree.policy.label(&self.label)?, tree.lock_for_officer()?);
@@ -82,7 +82,7 @@ impl Arguments {
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  mls release notes.txt --reason 'read, and holds nothing above 2'")]
-pub struct Release {
+pub struct ReleaseArguments {
     /// The sealed files
     #[arg(required = true, value_name = "PATH", value_hint = ValueHint::AnyPath)]
     paths: Vec<PathBuf>,
@@ -91,7 +91,7 @@ pub struct Release {
     reason: Text,
 }
 
-impl Release {
+impl ReleaseArguments {
     pub fn run(self) -> Result<()> {
         let (tree, objects) = super::locate(&self.paths)?;
         officer::release((&tree, &tree.lock_for_officer()?), objects, &output::officer(), &self.reason)

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 
 use super::format::{self, or_else};
-use super::show::{self, Shown};
+use super::show::{self, OdiJson};
 use crate::cli::{output, why};
 use crate::officer::{self, Cursor, Inventory, Odi, ResolvedPath, Survey};
 use crate::policy::Sharing;
@@ -15,7 +15,7 @@ use crate::text::Text;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  mls ls\n  mls ls -R --json project | jq -r 'select(.private) | .path'")]
-pub struct Arguments {
+pub struct ListArguments {
     /// The directory
     #[arg(default_value = ".", value_hint = clap::ValueHint::DirPath)]
     dir: PathBuf,
@@ -27,13 +27,13 @@ pub struct Arguments {
     json: bool,
 }
 
-impl Arguments {
+impl ListArguments {
     pub fn run(self) -> Result<()> {
         let (mut out, mut is_first) = (output::data(), true);
         let print = |path: &Path, odi: &Odi| {
             let path = Text::of(path.strip_prefix(".").unwrap_or(path));
             if self.json {
-                return format::json_line(&mut out, &Shown { path, odi });
+                return format::json_line(&mut out, &OdiJson { path, odi });
             }
             if std::mem::take(&mut is_first) {
                 row(&mut out, ["LABEL", "2ISL", "DR", "EVIDENCE", "KEPT", "NAME"])?;
@@ -71,7 +71,8 @@ impl Arguments {
         let mut cursor = Cursor::new(&tree);
         for index in listed {
             let path = if is_directory { self.dir.join(survey.path(index).strip_prefix(&real)?) } else { path.clone() };
-            Odi::of_entry(&mut cursor, &assessment, &survey, index).map_or_else(pass_over, |odi| print(&path, &odi))?;
+            Odi::of_entry(&mut cursor, &assessment, &survey, index)
+                .map_or_else(warn_and_continue, |odi| print(&path, &odi))?;
         }
         Ok(())
     }
@@ -79,7 +80,7 @@ impl Arguments {
     /// A session's listing already leaves out what it does not dominate.
     fn in_session(&self, mut print: impl FnMut(&Path, &Odi) -> Result<()>) -> Result<()> {
         if !self.dir.is_dir() {
-            return print(&self.dir, &officer::ask_odi(&self.dir)?);
+            return print(&self.dir, &officer::query_odi(&self.dir)?);
         }
         let entries = |directory: &Path| {
             let paths = directory.read_dir().and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
@@ -90,10 +91,10 @@ impl Arguments {
             paths.sort();
             let first = waiting.len();
             for path in paths {
-                let Ok(odi) = officer::ask_odi(&path).map_err(pass_over) else { continue };
+                let Ok(odi) = officer::query_odi(&path).map_err(warn_and_continue) else { continue };
                 print(&path, &odi)?;
                 if self.recursive && odi.kind == Kind::Directory {
-                    waiting.extend(entries(&path).map_err(pass_over).ok());
+                    waiting.extend(entries(&path).map_err(warn_and_continue).ok());
                 }
             }
             waiting[first..].reverse();
@@ -102,8 +103,8 @@ impl Arguments {
     }
 }
 
-/// An entry may go away while a listing is made. The rest is still worth having.
-fn pass_over(error: anyhow::Error) -> Result<()> {
+/// Prints an error and goes on: an entry may be removed while a listing is made.
+fn warn_and_continue(error: anyhow::Error) -> Result<()> {
     output::remark("mls", format_args!("{error:#}"));
     Ok(())
 }
@@ -118,7 +119,9 @@ pub fn odi() -> Result<()> {
     let mut out = output::data();
     for (index, entry) in survey.entries.iter().enumerate().filter(|(_, entry)| !entry.is_dotfile) {
         let Some(owner) = entry.info.owner() else { continue };
-        let Ok(odi) = Odi::of_entry(&mut cursor, &assessment, &survey, index).map_err(pass_over) else { continue };
+        let Ok(odi) = Odi::of_entry(&mut cursor, &assessment, &survey, index).map_err(warn_and_continue) else {
+            continue;
+        };
         let [label, isl, dr] = [&odi.label, &odi.isl, &odi.dr].map(|label| or_else(label.as_ref(), "NULL"));
         writeln!(
             out,

@@ -22,22 +22,22 @@ Examples:
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Arguments {
+pub struct LogArguments {
     /// Only what this user's sessions did, or this officer
     #[arg(long, value_hint = clap::ValueHint::Username)]
     user: Option<String>,
     /// Only from this time on: a date, a date and time in UTC, or a span back from now such as 3d
-    #[arg(long, value_name = "TIME", value_parser = moment)]
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
     since: Option<i64>,
     /// Only before this time
-    #[arg(long, value_name = "TIME", value_parser = moment)]
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
     until: Option<i64>,
     /// Only what names this path, or anything under it
     #[arg(long, value_hint = clap::ValueHint::AnyPath)]
     path: Option<PathBuf>,
 }
 
-fn moment(typed: &str) -> Result<i64> {
+fn parse_time(typed: &str) -> Result<i64> {
     let in_utc = || TimeZone::UTC.to_timestamp(typed.parse::<civil::DateTime>().ok()?).ok();
     let ago = || {
         Some(
@@ -59,7 +59,7 @@ struct Actor {
     role: String,
 }
 
-impl Arguments {
+impl LogArguments {
     pub fn run(self) -> Result<()> {
         let tree = output::current_tree()?;
         let wanted = self

@@ -20,27 +20,27 @@ use crate::tree::Tree;
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Set the label of files and directories by hand
-    Label(label::Arguments),
+    Label(label::LabelArguments),
     /// Show an object's label and its ODI: 2ISL, DR, and Private or Public
-    Show(show::Arguments),
+    Show(show::ShowArguments),
     /// List a directory with labels and ODI
-    Ls(list::Arguments),
+    Ls(list::ListArguments),
     /// Print the ODI of all that users own, as UID:LEVEL:NAME:2ISL:DR:PRIVATE:
     Odi,
     /// Say which session this is, and what this shell has read that will raise its results
     Status,
     /// Show where a file's content came from, or where it went, and through which commands
-    Trace(trace::Arguments),
+    Trace(trace::TraceArguments),
     /// Print who ran, read and wrote what, and each change of a label
-    Log(log::Arguments),
+    Log(log::LogArguments),
     /// Check the journal's hash chain, and print its last hash
     Verify,
     /// Write the provenance graph for other tools
-    Export(export::Arguments),
+    Export(export::ExportArguments),
     /// List the sealed files
     Sealed,
     /// Remove the seals of files that you have reviewed
-    Release(label::Release),
+    Release(label::ReleaseArguments),
 }
 
 impl Command {
@@ -61,7 +61,7 @@ impl Command {
     }
 }
 
-/// The tree that holds an object, if any does. A link is where it lies, not where it leads.
+/// The tree that holds an object, if any does. A symbolic link is not followed.
 fn tree_holding(path: &Path) -> Result<Option<Tree>> {
     let parent = path.parent().map(|parent| if parent == "" { Path::new(".") } else { parent });
     let is_directory = path.symlink_metadata().is_ok_and(|found| found.is_dir());
@@ -72,8 +72,8 @@ fn tree_holding(path: &Path) -> Result<Option<Tree>> {
 
 /// The tree to act for: the one that holds the object, or for an object outside any the current one.
 fn tree_for(path: &Path) -> Result<Tree> {
-    let holding = if why::is_in_session() { None } else { tree_holding(path)? };
-    holding.map_or_else(output::current_tree, Ok)
+    let holder = if why::is_in_session() { None } else { tree_holding(path)? };
+    holder.map_or_else(output::current_tree, Ok)
 }
 
 /// The objects that an officer names, and their one tree.
@@ -94,7 +94,7 @@ fn locate(paths: &[PathBuf]) -> Result<(Tree, Vec<ResolvedPath>)> {
     Ok((tree, objects))
 }
 
-/// The journal's name for a typed path, which need not exist any more.
+/// The journal's name for a path from the command line, which need not exist any more.
 fn name_for(tree: &Tree, typed: &Path) -> Result<Text> {
     if typed.starts_with("~") {
         return Ok(Text::of(typed));

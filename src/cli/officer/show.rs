@@ -18,7 +18,7 @@ use crate::tree::Tree;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  mls show notes.txt\n  mls show --json * | jq 'select(.sealed)'")]
-pub struct Arguments {
+pub struct ShowArguments {
     /// The objects. A link is shown itself, and not followed
     #[arg(required = true, value_name = "PATH", value_hint = clap::ValueHint::AnyPath)]
     paths: Vec<PathBuf>,
@@ -28,13 +28,13 @@ pub struct Arguments {
 }
 
 #[derive(Serialize)]
-pub struct Shown<'a> {
+pub struct OdiJson<'a> {
     pub path: Text,
     #[serde(flatten)]
     pub odi: &'a Odi,
 }
 
-/// What the journal says, if it is needed. Labels can be shown without it, so damage is no error here.
+/// Replays the journal if `is_needed`. Labels can be shown without it, so a damaged journal is only a warning here.
 pub fn assessment(tree: &Tree, is_needed: bool) -> Assessment {
     let loaded = is_needed.then(|| Inventory::load(tree)).and_then(|inventory| {
         let warn = |error: &anyhow::Error| {
@@ -45,10 +45,10 @@ pub fn assessment(tree: &Tree, is_needed: bool) -> Assessment {
     loaded.map(|inventory| inventory.assessment).unwrap_or_default()
 }
 
-impl Arguments {
+impl ShowArguments {
     pub fn run(self) -> Result<()> {
         let (tree, odis): (_, Vec<_>) = if why::is_in_session() {
-            (None, self.paths.iter().map(|path| officer::ask_odi(path)).collect::<Result<_>>()?)
+            (None, self.paths.iter().map(|path| officer::query_odi(path)).collect::<Result<_>>()?)
         } else {
             let (tree, objects) = super::locate(&self.paths)?;
             let assessment = assessment(&tree, objects.iter().any(|object| object.object.info.owner().is_some()));
@@ -60,16 +60,16 @@ impl Arguments {
         let mut out = output::stdout();
         for (path, odi) in self.paths.iter().zip(&odis) {
             if self.json {
-                format::json_line(&mut output::data(), &Shown { path: Text::of(path), odi })?;
+                format::json_line(&mut output::data(), &OdiJson { path: Text::of(path), odi })?;
             } else {
-                tell(&mut out, path, odi, describe)?;
+                print_odi(&mut out, path, odi, describe)?;
             }
         }
         Ok(out.flush()?)
     }
 }
 
-fn tell(out: &mut impl Write, path: &Path, odi: &Odi, describe: impl Fn(&Label) -> String) -> Result<()> {
+fn print_odi(out: &mut impl Write, path: &Path, odi: &Odi, describe: impl Fn(&Label) -> String) -> Result<()> {
     let described = |label: &Option<Label>, absent| or_else(label.as_ref().map(&describe), absent);
     writeln!(out, "{STRONG}{}{STRONG:#}", Text::of(path))?;
     let mut row = |name: &str, value: &str| writeln!(out, "  {name:<9} {value}");
@@ -78,7 +78,7 @@ fn tell(out: &mut impl Write, path: &Path, odi: &Odi, describe: impl Fn(&Label) 
     match odi.kind {
         Kind::File => {
             row("2ISL", &described(&odi.isl, "not known here"))?;
-            let without = odi.doubt.map_or("no session made it", format::doubt);
+            let without = odi.no_evidence.map_or("no session made it", format::no_evidence);
             row("evidence", &or_else(odi.evidence.map(format::evidence), &format!("none: {without}")))?;
         }
         Kind::Link => row("DR", &described(&odi.dr, "none: it leads to nothing that can be reached"))?,
@@ -91,7 +91,7 @@ fn tell(out: &mut impl Write, path: &Path, odi: &Odi, describe: impl Fn(&Label) 
 
 pub fn status() -> Result<()> {
     let mut out = output::stdout();
-    match officer::ask_status()? {
+    match officer::query_status()? {
         Some(status) => of_session(&mut out, &status)?,
         None => match Tree::find(Path::new("."))? {
             Some(tree) => {

@@ -10,7 +10,7 @@ use super::format::{self, or_else};
 use crate::cli::output::{self, STRONG};
 use crate::label::Label;
 use crate::officer::{Inventory, ResolvedPath};
-use crate::provenance::{Hop, ObjectId};
+use crate::provenance::{LineageEntry, ObjectId};
 use crate::text::Text;
 use crate::tree::Tree;
 
@@ -24,7 +24,7 @@ const DEEPEST: usize = 40;
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Arguments {
+pub struct TraceArguments {
     /// The object, or the last name of one that is gone
     #[arg(value_hint = clap::ValueHint::AnyPath)]
     path: PathBuf,
@@ -37,7 +37,7 @@ pub struct Arguments {
 }
 
 #[derive(Serialize)]
-struct Line<'a> {
+struct TraceJson<'a> {
     path: Text,
     label: Option<&'a Label>,
     /// The object before it in the trace.
@@ -45,7 +45,7 @@ struct Line<'a> {
     commands: Vec<&'a Text>,
 }
 
-impl Arguments {
+impl TraceArguments {
     pub fn run(self) -> Result<()> {
         let tree = super::tree_for(&self.path)?;
         let inventory = Inventory::load(&tree)?;
@@ -55,19 +55,19 @@ impl Arguments {
                 Some(object) => object,
                 None => return self.untouched(tree.name_of(&located.path), located.object.info.label.as_ref()),
             },
-            Err(error) => graph.objects.called(&super::name_for(&tree, &self.path)?).ok_or(error)?,
+            Err(error) => graph.objects.last_named(&super::name_for(&tree, &self.path)?).ok_or(error)?,
         };
-        let hops = if self.forward { graph.products(&[object]) } else { graph.sources(object, usize::MAX).0 };
+        let lineage = if self.forward { graph.products(&[object]) } else { graph.sources(object, usize::MAX).0 };
         if !self.json {
-            return draw(&tree, &inventory, &hops);
+            return draw(&tree, &inventory, &lineage);
         }
         let mut out = output::data();
-        for Hop { object, parent, commands, .. } in &hops {
-            let parent = parent.map(|parent| inventory.name(&tree, hops[parent].object));
+        for LineageEntry { object, parent, commands, .. } in &lineage {
+            let parent = parent.map(|parent| inventory.name(&tree, lineage[parent].object));
             let commands = commands.iter().map(|&command| &graph[command].line).collect();
             format::json_line(
                 &mut out,
-                &Line { path: inventory.name(&tree, *object), label: inventory.label(*object), parent, commands },
+                &TraceJson { path: inventory.name(&tree, *object), label: inventory.label(*object), parent, commands },
             )?;
         }
         Ok(out.flush()?)
@@ -76,7 +76,7 @@ impl Arguments {
     fn untouched(&self, path: Text, label: Option<&Label>) -> Result<()> {
         let mut out = output::data();
         if self.json {
-            format::json_line(&mut out, &Line { path, label, parent: None, commands: Vec::new() })?;
+            format::json_line(&mut out, &TraceJson { path, label, parent: None, commands: Vec::new() })?;
         } else {
             writeln!(out, "{path} ({}): no session has read or written it", or_else(label, "no label"))?;
         }
@@ -84,22 +84,25 @@ impl Arguments {
     }
 }
 
-fn draw(tree: &Tree, inventory: &Inventory, hops: &[Hop]) -> Result<()> {
-    let mut children = vec![Vec::new(); hops.len()];
-    for (index, hop) in hops.iter().enumerate() {
-        hop.parent.inspect(|&parent| children[parent].push(index));
+fn draw(tree: &Tree, inventory: &Inventory, lineage: &[LineageEntry]) -> Result<()> {
+    let mut children = vec![Vec::new(); lineage.len()];
+    for (index, entry) in lineage.iter().enumerate() {
+        entry.parent.inspect(|&parent| children[parent].push(index));
     }
     let (mut out, mut waiting) = (output::stdout(), vec![(0, String::new(), "", "")]);
     while let Some((index, indent, branch, below)) = waiting.pop() {
-        let hop = &hops[index];
+        let entry = &lineage[index];
         write!(
             out,
             "{indent}{branch}{STRONG}{}{STRONG:#} ({})",
-            inventory.name(tree, hop.object),
-            about(inventory, hop)
+            inventory.name(tree, entry.object),
+            about(inventory, entry)
         )?;
-        let commands =
-            if index == 0 && hops.len() == 1 { inventory.graph().writers(hop.object) } else { hop.commands.clone() };
+        let commands = if index == 0 && lineage.len() == 1 {
+            inventory.graph().writers(entry.object)
+        } else {
+            entry.commands.clone()
+        };
         let commands: Vec<_> =
             commands.into_iter().map(|command| format::command(inventory.graph(), command)).collect();
         writeln!(out, "{}{}", if commands.is_empty() { "" } else { " by " }, commands.join(", "))?;
@@ -112,10 +115,10 @@ fn draw(tree: &Tree, inventory: &Inventory, hops: &[Hop]) -> Result<()> {
     Ok(out.flush()?)
 }
 
-fn about(inventory: &Inventory, &Hop { object, is_current, .. }: &Hop) -> String {
+fn about(inventory: &Inventory, &LineageEntry { object, is_current, .. }: &LineageEntry) -> String {
     let mut facts = vec![or_else(inventory.label(object), "no label")];
-    if let Ok((holding, _)) = inventory.assessment.file(object) {
-        facts.push(format!("2ISL {}, {}", holding.isl, format::evidence(holding.evidence)));
+    if let Ok((file_odi, _)) = inventory.assessment.file(object) {
+        facts.push(format!("2ISL {}, {}", file_odi.isl, format::evidence(file_odi.evidence)));
     }
     if is_gone(inventory, object) {
         facts.push("gone".into());
@@ -125,7 +128,8 @@ fn about(inventory: &Inventory, &Hop { object, is_current, .. }: &Hop) -> String
     facts.join(", ")
 }
 
-/// What lies outside the tree is not surveyed, but a session's temporary files end with it.
+/// Whether an object no longer exists. The survey covers only the tree, so an object outside it is taken to exist,
+/// unless it has an id: then it was a session's temporary file.
 fn is_gone(inventory: &Inventory, object: ObjectId) -> bool {
     let known = &inventory.graph()[object];
     inventory.entry_of(object).is_none() && (known.has_id || known.path.as_path().is_relative())

@@ -1,4 +1,6 @@
-//! Asking the supervisor, from inside a session. It answers for attributes that no file system has.
+//! How `mls show`, `ls` and `status` ask the supervisor from inside a session, where `.mls` is out of reach.
+//!
+//! They call `getxattr` with a name that no file system has, and the supervisor answers with JSON.
 
 use std::cmp::Reverse;
 use std::path::Path;
@@ -18,7 +20,7 @@ use crate::tree::Tree;
 pub const ODI_QUESTION: &[u8] = b"mls.odi";
 pub const STATUS_QUESTION: &[u8] = b"mls.status";
 
-/// A session, as one of its processes may know it.
+/// The answer to `mls status`. It holds only what the session's label dominates.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
     /// Its label with its names, since no session can read the policy.
@@ -33,16 +35,16 @@ pub struct Status {
 }
 
 impl Status {
-    /// The answer must fit into an attribute.
+    /// These limits keep the answer within the 64 KiB of an xattr value.
     const MOST_READ: usize = 20;
     const LONGEST_NAME: usize = 256;
 
     /// What the journal says of one process of a running session at `label`.
     pub fn of(tree: &Tree, label: &Label, session: Id, process: Node) -> Result<Status> {
-        let ledger = tree.ledger()?;
-        let state = ledger.state_of(session, process).context("the journal has no record of the process")?;
-        let inventory = Inventory::around(tree, ledger)?;
-        let (holds, objects) = inventory.assessment.taken_in(state);
+        let builder = tree.replay_journal()?;
+        let state = builder.state_of(session, process).context("the journal has no record of the process")?;
+        let inventory = Inventory::around(tree, builder)?;
+        let (holds, objects) = inventory.assessment.sources_of_process(state);
         // An officer may have raised a file since, or moved it into a directory that this session cannot list.
         let is_dominated =
             |index: usize| inventory.survey.entries[index].info.label.as_ref().is_some_and(|its| label.dominates(its));
@@ -59,20 +61,20 @@ impl Status {
     }
 }
 
-fn ask<T: DeserializeOwned>(path: &Path, question: &[u8]) -> sys::Result<T> {
+fn query<T: DeserializeOwned>(path: &Path, xattr_name: &[u8]) -> sys::Result<T> {
     let mut answer = vec![0; xattr::LARGEST];
-    let length = rustix::fs::lgetxattr(path, question, &mut answer[..])?;
+    let length = rustix::fs::lgetxattr(path, xattr_name, &mut answer[..])?;
     serde_json::from_slice(&answer[..length]).map_err(|_| sys::Errno::PROTO)
 }
 
-/// Nothing, outside a session.
-pub fn ask_status() -> Result<Option<Status>> {
-    match ask(Path::new("/"), STATUS_QUESTION) {
+/// `None` outside a session.
+pub fn query_status() -> Result<Option<Status>> {
+    match query(Path::new("/"), STATUS_QUESTION) {
         Err(sys::Errno::NOTSUP | sys::Errno::NODATA) => Ok(None),
         status => status.map(Some).context("the session's supervisor does not say what its status is"),
     }
 }
 
-pub fn ask_odi(path: &Path) -> Result<Odi> {
-    ask(path, ODI_QUESTION).with_context(|| format!("cannot examine {}", Text::of(path)))
+pub fn query_odi(path: &Path) -> Result<Odi> {
+    query(path, ODI_QUESTION).with_context(|| format!("cannot examine {}", Text::of(path)))
 }

@@ -7,7 +7,7 @@ use rustix::fs::{AtFlags, Mode, RenameFlags};
 
 use super::object::OpenObject;
 use super::survey::{Cursor, Survey, SurveyedHome};
-use crate::downgrade::{Outcome, Plan};
+use crate::downgrade::{ItemOutcome, Plan};
 use crate::label::Label;
 use crate::provenance::Kind;
 use crate::sys::privilege::with_dac_override;
@@ -20,7 +20,7 @@ use crate::tree::xattrs::{Location, Xattrs};
 /// Moves what a plan has lowered in a home at L to `from-L/` in the home at its new label.
 pub(super) fn lowered(cursor: &mut Cursor<'_>, survey: &Survey, plan: &Plan) -> Vec<Error> {
     let new_label = |index: usize| match &plan.outcomes[index] {
-        Some(Outcome::Lowered { to, .. }) => Some(to),
+        Some(ItemOutcome::Lowered { to, .. }) => Some(to),
         _ => None,
     };
     let moves = plan.order.iter().filter_map(|&index| {
@@ -28,14 +28,14 @@ pub(super) fn lowered(cursor: &mut Cursor<'_>, survey: &Survey, plan: &Plan) -> 
         let goes_with_its_directory = survey.entries[index].parent.and_then(new_label) == Some(to);
         let from = Text::new([b"from-", home.name.bytes()].concat());
         let names: Vec<_> = [&from].into_iter().chain(survey.names(index)).collect();
-        (home.label != *to && !goes_with_its_directory).then(|| carry(cursor, survey, index, to, &names))
+        (home.label != *to && !goes_with_its_directory).then(|| move_to_home(cursor, survey, index, to, &names))
     });
     moves.filter_map(Result::err).collect()
 }
 
-/// Moves an entry to the place that `names` give in its user's home at `label`. A name that is taken
-/// there gets a number: nothing is replaced, and no link is followed.
-pub(super) fn carry(
+/// Moves an entry to the path `names` in its user's home at `label`. A session may have planted anything there, so
+/// nothing is replaced and no link is followed: a name that is taken gets a number.
+pub(super) fn move_to_home(
     cursor: &mut Cursor<'_>,
     survey: &Survey,
     index: usize,
@@ -43,18 +43,18 @@ pub(super) fn carry(
     names: &[&Text],
 ) -> anyhow::Result<()> {
     let tree = cursor.tree;
-    let mut carry = || {
+    let mut move_to_home = || {
         let (home, (name, above)) = survey.home(index).zip(names.split_last()).ok_or(Errno::INVAL)?;
         let top = tree.home(home.uid, home.gid, label)?;
         let lock = tree.lock()?;
         let mut directory = OpenObject::root(&tree.store, top)?;
         for name in above {
-            directory = under_a_free_name(name, |name| enter(&lock, &directory, name, home, label))?;
+            directory = under_a_free_name(name, |name| open_or_make_directory(&lock, &directory, name, home, label))?;
         }
         let found = cursor.open(survey, index)?;
         under_a_free_name(name, |name| rename(&lock, &found, &directory, name))
     };
-    carry().with_context(|| format!("cannot move {} to its owner's home at {label}", survey.name(tree, index)))
+    move_to_home().with_context(|| format!("cannot move {} to its owner's home at {label}", survey.name(tree, index)))
 }
 
 /// Tries `name`, then `name.1`, `name.2` and so on, while the answer is `EEXIST`.
@@ -65,8 +65,9 @@ fn under_a_free_name<T>(name: &Text, mut work: impl FnMut(&Text) -> sys::Result<
     tries.find(|tried| !matches!(tried, Err(Errno::EXIST))).unwrap_or(Err(Errno::EXIST))
 }
 
-/// A directory at `label`, made for the home's user if need be.
-fn enter(
+/// Opens the directory `name`, and makes it for the home's user if it is missing. The answer is `EEXIST` if the
+/// name is anything but a directory at `label`.
+fn open_or_make_directory(
     lock: &TreeLock<'_>,
     parent: &OpenObject,
     name: &Text,
@@ -106,10 +107,10 @@ fn rename(lock: &TreeLock<'_>, found: &OpenObject, directory: &OpenObject, name:
 }
 
 /// Removes the directories that were made to hold an entry, as far as they are empty now.
-pub(super) fn tidy(cursor: &mut Cursor<'_>, survey: &Survey, index: usize) {
+pub(super) fn remove_empty_parents(cursor: &mut Cursor<'_>, survey: &Survey, index: usize) {
     let is_made =
         |&above: &usize| survey.entries[above].parent.is_some() && survey.entries[above].info.owner().is_none();
-    // The first failure is a directory with something in it.
+    // The first failure is normally `ENOTEMPTY`, which ends the work. A directory that is left does no harm.
     let _ = survey.ancestors(index).skip(1).take_while(is_made).try_for_each(|above| {
         let _lock = cursor.tree.lock()?;
         let found = cursor.open(survey, above)?;

@@ -3,35 +3,40 @@
 use rustc_hash::FxHashMap;
 
 use super::event::{Content, Event, Evidence, Id, Key, Kind, Node, Object, Reading, Record};
-use super::graph::{Cause, ChainId, Command, CommandId, Graph, ObjectId, Role, Session, SessionId, StateId};
-use super::graph::{Version, VersionId, command_line};
-use super::replace::Replacements;
-use super::runs::Runs;
+use super::graph::{
+    ChainId, ChainKind, CommandId, ObjectId, ProvenanceGraph, RecordedCommand, RecordedSession, SessionId, StateCause,
+    StateId,
+};
+use super::graph::{RecordedVersion, VersionId, command_line};
+use super::replace::ReplacementSearch;
+use super::runs::DowngradeRuns;
 use crate::label::Label;
 
+/// Replays records in the journal's order.
 #[derive(Default)]
-pub struct Ledger {
-    graph: Graph,
-    runs: Runs,
-    running: FxHashMap<Id, Running>,
-    replacements: Replacements,
+pub struct GraphBuilder {
+    graph: ProvenanceGraph,
+    runs: DowngradeRuns,
+    running: FxHashMap<Id, RunningSession>,
+    replacements: ReplacementSearch,
     records: u64,
 }
 
-struct Running {
+/// A session whose `End` has not been replayed yet, with the chain of each of its nodes.
+struct RunningSession {
     session: SessionId,
     chains: FxHashMap<Node, ChainId>,
 }
 
-impl Ledger {
+impl GraphBuilder {
     pub fn add(&mut self, Record { time, by, event }: Record) {
         self.records += 1;
         let (graph, record) = (&mut self.graph, self.records);
         match event {
             Event::Start { uid, user, label, provenance, .. } => {
                 let session = SessionId::at(graph.sessions.len());
-                graph.sessions.push(Session { uid, user, label, provenance, ended: None });
-                self.running.insert(by, Running { session, chains: FxHashMap::default() });
+                graph.sessions.push(RecordedSession { uid, user, label, provenance, ended: None });
+                self.running.insert(by, RunningSession { session, chains: FxHashMap::default() });
             }
             Event::End { .. } => {
                 if let Some(running) = self.running.remove(&by) {
@@ -39,28 +44,28 @@ impl Ledger {
                 }
             }
             Event::Relabel { object, from, to, .. } => {
-                let (key, object) = (object.key, graph.objects.named(object));
+                let (key, object) = (object.key, graph.objects.get_or_add(object));
                 graph[object].relabel(key, from.as_ref(), &to, record);
                 if from.is_some_and(|from| !to.dominates(&from)) {
-                    cap(graph, object, record);
+                    bound_by_label(graph, object, record);
                 }
             }
             Event::RaiseFound { object, label } => {
-                let (key, object) = (object.key, graph.objects.named(object));
+                let (key, object) = (object.key, graph.objects.get_or_add(object));
                 graph[object].found_at(key, &label, record);
             }
             Event::Release { object, .. } => {
-                let object = graph.objects.named(object);
-                cap(graph, object, record);
+                let object = graph.objects.get_or_add(object);
+                bound_by_label(graph, object, record);
             }
             event => match self.running.get_mut(&by) {
-                Some(running) => Turn { graph, running, time, record }.take(event, &mut self.replacements),
+                Some(running) => SessionReplay { graph, running, time, record }.take(event, &mut self.replacements),
                 None => self.runs.add(graph, Record { time, by, event }),
             },
         }
     }
 
-    pub fn close(self) -> (Graph, Runs) {
+    pub fn close(self) -> (ProvenanceGraph, DowngradeRuns) {
         (self.graph, self.runs)
     }
 
@@ -70,33 +75,34 @@ impl Ledger {
     }
 }
 
-/// An officer vouches that the object holds nothing above its label.
-fn cap(graph: &mut Graph, object: ObjectId, record: u64) {
+/// Bounds the 2ISL of an object's latest version by its label. An officer who lowers or releases a file by hand has
+/// judged that it holds nothing higher.
+fn bound_by_label(graph: &mut ProvenanceGraph, object: ObjectId, record: u64) {
     if let (Some(version), Some(label)) = (graph[object].latest, graph[object].label.clone()) {
-        graph.extend(graph[version].chain, Cause::Cap { label, record }, None);
+        graph.extend(graph[version].chain, StateCause::UpperBound { label, record }, None);
     }
 }
 
-/// One event of a running session, on its way into the graph.
-struct Turn<'a> {
-    graph: &'a mut Graph,
-    running: &'a mut Running,
+/// Adds one event of a running session to the graph.
+struct SessionReplay<'a> {
+    graph: &'a mut ProvenanceGraph,
+    running: &'a mut RunningSession,
     time: i64,
     record: u64,
 }
 
-impl Turn<'_> {
-    fn take(mut self, event: Event, replacements: &mut Replacements) {
+impl SessionReplay<'_> {
+    fn take(mut self, event: Event, replacements: &mut ReplacementSearch) {
         match event {
             Event::Fork { node, parent } => {
                 let parent = self.head(parent);
-                self.add(node, Some(Role::Process), Cause::Flow(parent), self.graph[parent].command);
+                self.add(node, Some(ChainKind::Process), StateCause::Flow(parent), self.graph[parent].command);
             }
             Event::Exec { node, program, arguments } => {
                 let line = if arguments.is_empty() { program } else { command_line(&arguments) };
                 let command = CommandId::at(self.graph.commands.len());
-                self.graph.commands.push(Command { session: self.running.session, time: self.time, line });
-                self.add(node, Some(Role::Process), Cause::Start, Some(command));
+                self.graph.commands.push(RecordedCommand { session: self.running.session, time: self.time, line });
+                self.add(node, Some(ChainKind::Process), StateCause::Start, Some(command));
             }
             Event::Source { node, object, label, reading } => self.read(node, object, label, reading),
             Event::Flow { from, to } => {
@@ -104,50 +110,50 @@ impl Turn<'_> {
                 if let Some(object) = self.graph.object_of(from) {
                     self.graph[object].first_read.get_or_insert(from);
                 }
-                let command = self.graph[from].command.filter(|_| self.graph[to].role != Role::Process);
-                self.graph.extend(to, Cause::Flow(from), command);
+                let command = self.graph[from].command.filter(|_| self.graph[to].kind != ChainKind::Process);
+                self.graph.extend(to, StateCause::Flow(from), command);
             }
             Event::Words { node } => {
                 let chain = self.chain(node);
-                self.graph.extend(chain, Cause::Words, self.speaker(chain));
+                self.graph.extend(chain, StateCause::Typed, self.author(chain));
             }
             Event::Foreign { node } => {
                 let chain = self.chain(node);
                 self.graph[chain].is_foreign = true;
             }
-            Event::Network { node } => drop(self.add(node, Some(Role::Network), Cause::Start, None)),
+            Event::Network { node } => drop(self.add(node, Some(ChainKind::Network), StateCause::Start, None)),
             Event::Create { node, by, object, kind } => {
-                let object = self.graph.objects.named(object);
-                let Session { uid, label, .. } = &self.graph[self.running.session];
+                let object = self.graph.objects.get_or_add(object);
+                let RecordedSession { uid, label, .. } = &self.graph[self.running.session];
                 let (uid, label) = (*uid, label.clone());
                 self.graph[object].owner = Some(uid);
                 self.graph[object].label.get_or_insert(label);
                 self.write(node, by, object, kind);
             }
             Event::Write { node, by, object } => {
-                let (key, object) = (object.key, self.touch(object));
+                let (key, object) = (object.key, self.accessed(object));
                 self.note_label_of_changed(object, key);
                 self.write(node, by, object, Kind::File);
             }
             Event::Finish { node, content, evidence, of } => self.finish(node, content, evidence, of),
             Event::Rename { object, to, over, .. } => {
-                let (key, object) = (object.key, self.graph.objects.named(object));
+                let (key, object) = (object.key, self.graph.objects.get_or_add(object));
                 self.note_label_of_changed(object, key);
                 let replaced = over.and_then(|key| Some((key, self.graph.objects.find(key, &to)?)));
                 if let Some((key, over)) = replaced.filter(|&(_, over)| over != object) {
                     self.note_label_of_changed(over, key);
-                    self.graph.objects.unplace(over);
+                    self.graph.objects.forget_path(over);
                     replacements.renamed(self.graph, object, over, self.running.session);
                 }
                 self.graph.objects.rename(object, to);
             }
             Event::Remove { object, .. } => {
-                let (key, object) = (object.key, self.graph.objects.named(object));
+                let (key, object) = (object.key, self.graph.objects.get_or_add(object));
                 self.note_label_of_changed(object, key);
-                self.graph.objects.unplace(object);
+                self.graph.objects.forget_path(object);
             }
             Event::Opened { object } => {
-                let object = self.graph.objects.named(object);
+                let object = self.graph.objects.get_or_add(object);
                 self.graph[object].open(self.time);
             }
             _ => {}
@@ -161,20 +167,20 @@ impl Turn<'_> {
         self.graph[object].found_at(key, &label, self.record);
     }
 
-    /// Adds a state to a node, which begins with it if it is new.
-    fn add(&mut self, node: Node, role: Option<Role>, cause: Cause, command: Option<CommandId>) -> ChainId {
+    /// Appends a state to a node's chain, and starts the chain if this is the node's first mention.
+    fn add(&mut self, node: Node, kind: Option<ChainKind>, cause: StateCause, command: Option<CommandId>) -> ChainId {
         let Some(&chain) = self.running.chains.get(&node) else {
-            let chain = self.graph.begin(self.running.session, role.unwrap_or(Role::Channel), cause, command);
+            let chain = self.graph.begin(self.running.session, kind.unwrap_or(ChainKind::Channel), cause, command);
             self.running.chains.insert(node, chain);
             return chain;
         };
-        self.graph[chain].role = role.unwrap_or(self.graph[chain].role);
+        self.graph[chain].kind = kind.unwrap_or(self.graph[chain].kind);
         self.graph.extend(chain, cause, command);
         chain
     }
 
     fn chain(&mut self, node: Node) -> ChainId {
-        self.running.chains.get(&node).copied().unwrap_or_else(|| self.add(node, None, Cause::Start, None))
+        self.running.chains.get(&node).copied().unwrap_or_else(|| self.add(node, None, StateCause::Start, None))
     }
 
     fn head(&mut self, node: Node) -> StateId {
@@ -182,16 +188,17 @@ impl Turn<'_> {
         self.graph[chain].head
     }
 
-    /// The object that this session reads or writes, which is Public from now on if it is another user's.
-    fn touch(&mut self, object: Object) -> ObjectId {
-        let object = self.graph.objects.named(object);
+    /// Looks up an object that this session reads or writes. If another user owns it, it is Public from now on.
+    fn accessed(&mut self, object: Object) -> ObjectId {
+        let object = self.graph.objects.get_or_add(object);
         if self.graph[object].owner.is_some_and(|owner| owner != self.graph[self.running.session].uid) {
             self.graph[object].open(self.time);
         }
         object
     }
 
-    /// The states whose content a reading finds. There is one with no state if the journal has none.
+    /// The states of the recorded versions that a read returned. If the journal has none, the result is a single
+    /// `None`, and the object counts as Public at its label.
     fn found(&self, object: ObjectId, reading: Reading) -> Vec<Option<StateId>> {
         let graph = &*self.graph;
         let content = |version: VersionId| graph[version].finish.map(|(content, _)| content);
@@ -210,50 +217,56 @@ impl Turn<'_> {
     }
 
     fn read(&mut self, node: Node, object: Object, label: Label, reading: Reading) {
-        let (key, object) = (object.key, self.touch(object));
+        let (key, object) = (object.key, self.accessed(object));
         let next = StateId::at(self.graph.states.len());
-        let known = &mut self.graph[object];
-        known.first_read.get_or_insert(next);
-        if known.owner.is_none() {
-            known.found_at(key, &label, self.record);
-            known.label = Some(known.label.as_ref().map_or(label.clone(), |lowest| lowest.meet(&label)));
+        let history = &mut self.graph[object];
+        history.first_read.get_or_insert(next);
+        if history.owner.is_none() {
+            history.found_at(key, &label, self.record);
+            history.label = Some(history.label.as_ref().map_or(label.clone(), |lowest| lowest.meet(&label)));
         }
         for from in self.found(object, reading) {
             let (time, is_program) = (self.time, reading == Reading::Program);
-            let cause = Cause::Read { label: label.clone(), time, from, is_program };
-            self.add(node, Some(Role::Source(object)), cause, None);
+            let cause = StateCause::Read { label: label.clone(), time, from, is_program };
+            self.add(node, Some(ChainKind::Source(object)), cause, None);
         }
         if reading == Reading::Text {
-            // A link's target goes down with the link, as a file's name does with the file.
-            self.add(node, None, Cause::Cap { label, record: self.record }, None);
+            // The text of a link is lowered with the link, as a file's name is with the file. So it counts as no
+            // higher than the link's label, whatever its writer had read.
+            self.add(node, None, StateCause::UpperBound { label, record: self.record }, None);
         }
     }
 
     fn write(&mut self, node: Node, by: Node, object: ObjectId, kind: Kind) {
         let (by, version) = (self.chain(by), VersionId::at(self.graph.versions.len()));
-        let chain = self.add(node, Some(Role::Version(version)), Cause::Start, self.graph[self.graph[by].head].command);
+        let chain = self.add(
+            node,
+            Some(ChainKind::Version(version)),
+            StateCause::Start,
+            self.graph[self.graph[by].head].command,
+        );
         let previous = self.graph[object].latest.replace(version);
-        self.graph.versions.push(Version { object, chain, by, previous, finish: None, replaces: false });
+        self.graph.versions.push(RecordedVersion { object, chain, by, previous, finish: None, replaces: false });
         self.graph[chain].is_foreign |= kind != Kind::Directory && !self.graph[self.running.session].provenance;
     }
 
-    /// The command whose words a file takes in. No flow is recorded from a process that holds nothing,
-    /// so without one it is what the process that opened the file runs by now, as in `echo a >f`.
-    fn speaker(&self, file: ChainId) -> Option<CommandId> {
+    /// The command to name as the author of typed text in a file. No flow is recorded from an untainted process. So
+    /// if there is none, it is the command that the process which opened the file runs now, as in `echo a >f`.
+    fn author(&self, file: ChainId) -> Option<CommandId> {
         let graph = &*self.graph;
-        let Role::Version(version) = graph[file].role else { return None };
+        let ChainKind::Version(version) = graph[file].kind else { return None };
         let writer = graph[graph[file].head].input().and_then(|from| graph[from].command);
         writer.or(graph[graph[graph[version].by].head].command)
     }
 
     fn finish(&mut self, node: Node, content: Content, evidence: Evidence, of: Option<Node>) {
         let chain = self.chain(node);
-        let Role::Version(version) = self.graph[chain].role else { return };
+        let ChainKind::Version(version) = self.graph[chain].kind else { return };
         self.graph[version].finish = Some((content, evidence));
         if evidence == Evidence::Copy {
             let source = of.and_then(|of| self.running.chains.get(&of));
             match source.filter(|_| self.graph[self.running.session].provenance) {
-                Some(&source) => self.graph.extend(chain, Cause::Copy(self.graph[source].head), None),
+                Some(&source) => self.graph.extend(chain, StateCause::Copy(self.graph[source].head), None),
                 None => self.graph[chain].is_foreign = true,
             }
         }
