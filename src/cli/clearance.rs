@@ -18,7 +18,7 @@ Examples:
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Arguments {
+pub struct ClearanceArguments {
     /// An account's name or id
     #[arg(value_hint = clap::ValueHint::Username)]
     user: Option<String>,
@@ -26,7 +26,7 @@ pub struct Arguments {
     label: Option<String>,
 }
 
-impl Arguments {
+impl ClearanceArguments {
     pub fn run(self) -> Result<()> {
         let tree = output::current_tree()?;
         ensure!(

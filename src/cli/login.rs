@@ -29,7 +29,7 @@ Examples:
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Arguments {
+pub struct LoginArguments {
     /// The root of the site tree
     #[arg(long, value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
     tree: PathBuf,
@@ -38,7 +38,7 @@ pub struct Arguments {
     default: String,
 }
 
-impl Arguments {
+impl LoginArguments {
     /// Returns only if it fails.
     pub fn run(self) -> Result<()> {
         let remote = std::env::var_os("SSH_ORIGINAL_COMMAND").filter(|command| !command.is_empty());

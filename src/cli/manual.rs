@@ -11,8 +11,11 @@ use crate::text::Text;
 
 /// Writes them under `share`, laid out as `/usr/share` is on Debian.
 pub fn write(share: &Path) -> Result<()> {
-    let commands =
-        [super::run::Arguments::command(), super::odef::Arguments::command(), super::mls::Arguments::command()];
+    let commands = [
+        super::run::RunArguments::command(),
+        super::odef::OdefArguments::command(),
+        super::mls::MlsArguments::command(),
+    ];
     commands
         .into_iter()
         .try_for_each(|command| write_for(command, share))

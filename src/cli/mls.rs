@@ -31,7 +31,7 @@ Examples:
 /// a label, and `odef` lowers what a user may keep when their clearance drops.
 #[derive(Parser)]
 #[command(name = "mls", version, after_help = EXAMPLES)]
-pub struct Arguments {
+pub struct MlsArguments {
     #[command(subcommand)]
     command: Command,
     #[command(flatten)]
@@ -51,13 +51,13 @@ enum Command {
         site: bool,
     },
     #[command(flatten)]
-    Officer(officer::Command),
+    Officer(officer::OfficerCommand),
     /// Explain refusals: the program, the call, both labels, the rule and what to do
-    Why(why::Arguments),
+    Why(why::WhyArguments),
     /// Show or set the clearances of a site tree's users
-    Clearance(clearance::Arguments),
+    Clearance(clearance::ClearanceArguments),
     /// Start a session for an SSH login, as sshd's ForceCommand
-    Login(login::Arguments),
+    Login(login::LoginArguments),
     /// Check that the kernel and this file system have what sessions need
     Doctor,
     /// Write the man pages and shell completions under a directory such as /usr/local/share
@@ -65,7 +65,7 @@ enum Command {
     Manual { share: PathBuf },
 }
 
-impl Arguments {
+impl MlsArguments {
     pub fn run(self) -> Result<ExitCode> {
         self.verbosity.start()?;
         match self.command {

@@ -22,10 +22,10 @@ pub fn mls_run() -> ExitCode {
 
 /// The `odef` command.
 pub fn odef() -> ExitCode {
-    output::conclude("odef", 1, odef::Arguments::parse().run())
+    output::conclude("odef", 1, odef::OdefArguments::parse().run())
 }
 
 /// The `mls` command.
 pub fn mls() -> ExitCode {
-    output::conclude("mls", 1, mls::Arguments::parse().run())
+    output::conclude("mls", 1, mls::MlsArguments::parse().run())
 }

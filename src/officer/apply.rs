@@ -180,13 +180,13 @@ fn lower(
     }
     let origin = old.origin.ok_or(NoEvidence::Unrecorded)?;
     match found.info.kind {
-        Kind::File => with_read_lease(&found, |proof| {
+        Kind::File => with_read_lease(&found, |lease| {
             let isl = verified_odi(&inventory.assessment, &found, origin)?.isl;
             if rule == DowngradeRule::Private {
                 let isl = old.seal.as_ref().map_or(isl.clone(), |seal| seal.isl.join(&isl));
                 new.seal = Some(Seal { owner: origin.owner, isl });
             }
-            set_xattrs_while(&lock, &found, &new, || proof.still_holds())
+            set_xattrs_while(&lock, &found, &new, || lease.still_holds())
         }),
         Kind::Directory => match attributes(inventory, &found, inventory.assessment.recorded(origin)?)? {
             held if to.dominates(&held) => Ok(found.set_xattrs(&lock, &new)?),

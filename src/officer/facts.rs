@@ -14,7 +14,7 @@ use crate::downgrade::{ItemFacts, PathElement, PlanItem, StayReason};
 use crate::label::Label;
 use crate::provenance::{DowngradeRequest, Kind, NoEvidence, ObjectId};
 use crate::sys::Errno;
-use crate::sys::file::NoWriters;
+use crate::sys::file::ReadLease;
 use crate::sys::stat::FileId;
 use crate::tree::{Tree, content};
 
@@ -73,11 +73,11 @@ pub(super) fn examine_only(
 /// writing, and makes a new writer wait. Without it, a session could write a secret after the file was hashed.
 pub(super) fn with_read_lease<T>(
     found: &OpenObject,
-    work: impl FnOnce(&NoWriters<'_>) -> Result<T, StayReason>,
+    work: impl FnOnce(&ReadLease<'_>) -> Result<T, StayReason>,
 ) -> Result<T, StayReason> {
     let reader = found.reader()?;
-    match NoWriters::prove(reader.as_fd()) {
-        Ok(proof) => work(&proof),
+    match ReadLease::prove(reader.as_fd()) {
+        Ok(lease) => work(&lease),
         Err(Errno::AGAIN) => Err(StayReason::Writable),
         Err(error) => {
             Err(StayReason::Failed(format!("its file system gives no lease to show that nobody writes it: {error}")))

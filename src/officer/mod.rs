@@ -23,7 +23,7 @@ pub use inventory::Inventory;
 pub use locate::ResolvedPath;
 pub use odi::Odi;
 pub use output_file::OutputFile;
-pub use query::{ODI_QUESTION, STATUS_QUESTION, Status, query_odi, query_status};
+pub use query::{ODI_XATTR, STATUS_XATTR, SessionStatus, query_odi, query_status};
 pub use relabel::{Relabelling, release};
 pub use survey::{Cursor, Survey};
 pub use undo::{UndoResult, undo};

@@ -17,12 +17,12 @@ use crate::sys::{self, xattr};
 use crate::text::Text;
 use crate::tree::Tree;
 
-pub const ODI_QUESTION: &[u8] = b"mls.odi";
-pub const STATUS_QUESTION: &[u8] = b"mls.status";
+pub const ODI_XATTR: &[u8] = b"mls.odi";
+pub const STATUS_XATTR: &[u8] = b"mls.status";
 
 /// The answer to `mls status`. It holds only what the session's label dominates.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Status {
+pub struct SessionStatus {
     /// Its label with its names, since no session can read the policy.
     pub described: String,
     pub provenance: bool,
@@ -34,13 +34,13 @@ pub struct Status {
     pub omitted: usize,
 }
 
-impl Status {
+impl SessionStatus {
     /// These limits keep the answer within the 64 KiB of an xattr value.
     const MOST_READ: usize = 20;
     const LONGEST_NAME: usize = 256;
 
     /// What the journal says of one process of a running session at `label`.
-    pub fn of(tree: &Tree, label: &Label, session: Id, process: Node) -> Result<Status> {
+    pub fn of(tree: &Tree, label: &Label, session: Id, process: Node) -> Result<SessionStatus> {
         let builder = tree.replay_journal()?;
         let state = builder.state_of(session, process).context("the journal has no record of the process")?;
         let inventory = Inventory::around(tree, builder)?;
@@ -53,11 +53,11 @@ impl Status {
         };
         let told = objects.iter().filter(|&(&object, _)| is_visible(object));
         let mut read: Vec<_> = told.map(|(&object, isl)| (inventory.name(tree, object), isl.meet(label))).collect();
-        read.retain(|(name, _)| name.bytes().len() <= Status::LONGEST_NAME);
+        read.retain(|(name, _)| name.bytes().len() <= SessionStatus::LONGEST_NAME);
         read.sort_by_cached_key(|(name, isl)| (Reverse(isl.level()), name.clone()));
-        read.truncate(Status::MOST_READ);
+        read.truncate(SessionStatus::MOST_READ);
         let (described, holds, omitted) = (tree.policy.describe(label), holds.meet(label), objects.len() - read.len());
-        Ok(Status { described, provenance: true, holds, read, omitted })
+        Ok(SessionStatus { described, provenance: true, holds, read, omitted })
     }
 }
 
@@ -68,13 +68,13 @@ fn query<T: DeserializeOwned>(path: &Path, xattr_name: &[u8]) -> sys::Result<T> 
 }
 
 /// `None` outside a session.
-pub fn query_status() -> Result<Option<Status>> {
-    match query(Path::new("/"), STATUS_QUESTION) {
+pub fn query_status() -> Result<Option<SessionStatus>> {
+    match query(Path::new("/"), STATUS_XATTR) {
         Err(sys::Errno::NOTSUP | sys::Errno::NODATA) => Ok(None),
         status => status.map(Some).context("the session's supervisor does not say what its status is"),
     }
 }
 
 pub fn query_odi(path: &Path) -> Result<Odi> {
-    query(path, ODI_QUESTION).with_context(|| format!("cannot examine {}", Text::of(path)))
+    query(path, ODI_XATTR).with_context(|| format!("cannot examine {}", Text::of(path)))
 }

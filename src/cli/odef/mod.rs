@@ -39,7 +39,7 @@ Examples:
 /// odef says why. A run that was interrupted is finished first.
 #[derive(Parser)]
 #[command(name = "odef", version, after_help = EXAMPLES)]
-pub struct Arguments {
+pub struct OdefArguments {
     /// The tree's journal. A bare name is also looked for in the tree's .mls
     #[arg(value_hint = ValueHint::FilePath)]
     journal: PathBuf,
@@ -68,7 +68,7 @@ pub struct Arguments {
     verbosity: Verbosity,
 }
 
-impl Arguments {
+impl OdefArguments {
     pub fn run(self) -> Result<ExitCode> {
         self.verbosity.start()?;
         let tree = tree_of(&self.journal)?;

@@ -18,7 +18,7 @@ use crate::text::Text;
 use crate::tree::Tree;
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub enum OfficerCommand {
     /// Set the label of files and directories by hand
     Label(label::LabelArguments),
     /// Show an object's label and its ODI: 2ISL, DR, and Private or Public
@@ -43,20 +43,20 @@ pub enum Command {
     Release(label::ReleaseArguments),
 }
 
-impl Command {
+impl OfficerCommand {
     pub fn run(self) -> Result<()> {
         match self {
-            Command::Label(arguments) => arguments.run(),
-            Command::Show(arguments) => arguments.run(),
-            Command::Ls(arguments) => arguments.run(),
-            Command::Odi => list::odi(),
-            Command::Status => show::status(),
-            Command::Trace(arguments) => arguments.run(),
-            Command::Log(arguments) => arguments.run(),
-            Command::Verify => log::verify(),
-            Command::Export(arguments) => arguments.run(),
-            Command::Sealed => list::sealed(),
-            Command::Release(arguments) => arguments.run(),
+            OfficerCommand::Label(arguments) => arguments.run(),
+            OfficerCommand::Show(arguments) => arguments.run(),
+            OfficerCommand::Ls(arguments) => arguments.run(),
+            OfficerCommand::Odi => list::odi(),
+            OfficerCommand::Status => show::status(),
+            OfficerCommand::Trace(arguments) => arguments.run(),
+            OfficerCommand::Log(arguments) => arguments.run(),
+            OfficerCommand::Verify => log::verify(),
+            OfficerCommand::Export(arguments) => arguments.run(),
+            OfficerCommand::Sealed => list::sealed(),
+            OfficerCommand::Release(arguments) => arguments.run(),
         }
     }
 }

@@ -10,7 +10,7 @@ use super::format::{self, or_else};
 use crate::cli::output::{self, STRONG};
 use crate::cli::why;
 use crate::label::Label;
-use crate::officer::{self, Inventory, Odi, Status};
+use crate::officer::{self, Inventory, Odi, SessionStatus};
 use crate::policy::Sharing;
 use crate::provenance::{Assessment, Kind};
 use crate::text::Text;
@@ -104,7 +104,7 @@ pub fn status() -> Result<()> {
     Ok(out.flush()?)
 }
 
-fn of_session(out: &mut impl Write, status: &Status) -> Result<()> {
+fn of_session(out: &mut impl Write, status: &SessionStatus) -> Result<()> {
     writeln!(out, "This session is at {STRONG}{}{STRONG:#}.", Text::new(&status.described))?;
     if !status.provenance {
         return Ok(writeln!(out, "It records no provenance: each file that it writes is Public at its label.")?);

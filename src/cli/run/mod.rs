@@ -40,7 +40,7 @@ Exit status:
 /// Where there is no tree, the current directory becomes one.
 #[derive(Parser)]
 #[command(name = NAME, version, after_help = EXAMPLES)]
-pub struct Arguments {
+pub struct RunArguments {
     /// The session's label, such as 3, secret or 3:c1,c4.c7
     #[arg(long, value_name = "LABEL", allow_negative_numbers = true)]
     level: String,
@@ -64,7 +64,7 @@ pub struct Arguments {
 }
 
 pub fn main() -> ExitCode {
-    match Arguments::try_parse() {
+    match RunArguments::try_parse() {
         Ok(arguments) => output::conclude(NAME, OWN_FAILURE, arguments.run()),
         Err(answer) => {
             // Help that nobody reads any more is no failure.
@@ -74,7 +74,7 @@ pub fn main() -> ExitCode {
     }
 }
 
-impl Arguments {
+impl RunArguments {
     fn run(self) -> Result<ExitCode> {
         ensure!(!why::is_in_session(), "sessions do not nest: leave this one first, or use another terminal");
         let caller = Caller::identify()?;

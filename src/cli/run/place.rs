@@ -5,14 +5,14 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 
 use super::caller::{Caller, own_home};
-use super::{Arguments, NAME};
+use super::{NAME, RunArguments};
 use crate::cli::output;
 use crate::policy::Policy;
 use crate::text::Text;
 use crate::tree::{SCRATCH, STATE, Tree};
 
 /// Finds or makes the tree, and leaves the current directory inside it.
-pub fn enter(caller: &Caller, arguments: &Arguments) -> Result<Tree> {
+pub fn enter(caller: &Caller, arguments: &RunArguments) -> Result<Tree> {
     let here = std::env::current_dir().context("cannot find the current directory: go to another");
     let (tree, here) = match (&arguments.tree, caller.is_through_sudo()) {
         (Some(root), true) => (Tree::find_site(root)?, None),
@@ -34,7 +34,7 @@ fn site_around(here: &Path) -> Result<Tree> {
     Tree::find_site(root.unwrap_or(here))
 }
 
-fn first_tree(here: &Path, arguments: &Arguments) -> Result<Tree> {
+fn first_tree(here: &Path, arguments: &RunArguments) -> Result<Tree> {
     ensure!(
         arguments.user.is_none(),
         "--user is for root in a site tree, and there is none here: name one with --tree"

@@ -24,12 +24,12 @@ Examples:
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Arguments {
+pub struct WhyArguments {
     /// Tell only of this object, and of what is under it
     path: Option<PathBuf>,
 }
 
-impl Arguments {
+impl WhyArguments {
     pub fn run(self) -> Result<()> {
         let record = RefusalLog::load(self.path.as_deref())?;
         let mut out = output::stdout();

@@ -9,7 +9,7 @@ use rustix::fs::ResolveFlags;
 use serde::Serialize;
 
 use crate::label::Label;
-use crate::officer::{Inventory, ODI_QUESTION, Odi, STATUS_QUESTION, Status};
+use crate::officer::{Inventory, ODI_XATTR, Odi, STATUS_XATTR, SessionStatus};
 use crate::policy::Refusal;
 use crate::provenance::Assessment;
 use crate::supervisor::resolve::{Lookup, Object};
@@ -29,8 +29,8 @@ const PAUSE: Duration = Duration::from_secs(1);
 pub fn answer(call: &Call, object: &Object, key: &[u8]) -> Option<Checked<Vec<u8>>> {
     match key {
         b"mls.refusals" => Some(refusals(call)),
-        ODI_QUESTION => Some(odi(call, object)),
-        STATUS_QUESTION => Some(status(call)),
+        ODI_XATTR => Some(odi(call, object)),
+        STATUS_XATTR => Some(status(call)),
         _ => None,
     }
 }
@@ -97,8 +97,8 @@ fn status(call: &Call) -> Checked<Vec<u8>> {
         // One replay at a time: each takes memory that grows with the journal.
         let _turn = REPLAYED.lock();
         recorder.settle();
-        let status = || Status::of(tree, &call.subject().label, recorder.id, call.task.process.slot);
+        let status = || SessionStatus::of(tree, &call.subject().label, recorder.id, call.task.process.slot);
         privileged(status).inspect_err(|error| tracing::warn!("{error:#}")).map_err(|_| Errno::IO)
     })?;
-    json(&Status { provenance: recorder.depth == Depth::Provenance, ..status })
+    json(&SessionStatus { provenance: recorder.depth == Depth::Provenance, ..status })
 }
