@@ -60,9 +60,10 @@ impl Call {
     pub fn answer(&self) -> sys::Result<Reply> {
         let handler = super::handler(self.name).ok_or(Errno::NOSYS)?;
         self.recorder().call_ended(&self.task);
+        self.recorder().require_journal()?;
         loop {
             match handler(self) {
-                Ok(reply) => return Ok(reply),
+                Ok(reply) => return self.recorder().write_ahead().map(|()| reply),
                 Err(Failure::Kernel(error)) => return Err(error),
                 Err(Failure::Refused(denial)) => {
                     // It tried to change the real home. Give it a copy of its own, and try again.

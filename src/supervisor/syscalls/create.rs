@@ -73,7 +73,7 @@ pub fn create(
             .or_else(|_| rustix::fs::unlinkat(fd, first_name, AtFlags::REMOVEDIR));
     })?;
     drop(lock);
-    call.recorder().created(&call.task, &object)?;
+    call.recorder().created(&call.task, &directory, &object)?;
     Ok(object)
 }
 
@@ -88,7 +88,7 @@ pub fn unnamed(call: &Call, directory: &Object, flags: OFlags, mode: Mode) -> Ch
         call.session.tree.lock()?.write_xattrs(location, &Xattrs::default(), &xattrs)?;
     }
     let object = call.resolver().created(directory, None, fd, stat, xattrs);
-    call.recorder().created(&call.task, &object)?;
+    call.recorder().created(&call.task, directory, &object)?;
     Ok(object)
 }
 

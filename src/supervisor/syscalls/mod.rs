@@ -14,6 +14,7 @@ mod permit;
 mod process;
 mod query;
 mod send;
+mod side_channels;
 mod socket;
 pub mod table;
 pub mod transfer;
@@ -111,7 +112,7 @@ pub fn handler(name: Sysno) -> Option<Handler> {
         inotify_add_watch => watch::add,
         inotify_rm_watch  => watch::remove,
 
-        read | readv | pread64 | preadv | preadv2 | recvfrom | recvmsg | recvmmsg | mq_timedreceive | lseek
+        read | readv | pread64 | preadv | preadv2 | mq_timedreceive | lseek
         | write | writev | pwrite64 | pwritev | pwritev2 | mq_timedsend
         | sendfile | splice | tee | copy_file_range => transfer::between_descriptors,
         ftruncate     => transfer::ftruncate,
@@ -120,7 +121,14 @@ pub fn handler(name: Sysno) -> Option<Handler> {
         mmap          => transfer::mmap,
         eventfd       => |c| transfer::counter(c, 0),
         eventfd2      => |c| transfer::counter(c, c.int(1)),
-        shmat | msgsnd | msgrcv | semop | semtimedop | semctl => transfer::ipc,
+        shmat | msgsnd | msgrcv | semop | semtimedop => transfer::ipc,
+
+        recvmsg       => |c| side_channels::receive(c, c.int(2)),
+        recvfrom | recvmmsg => |c| side_channels::receive(c, c.int(3)),
+        shmctl | msgctl => |c| side_channels::ipc_control(c, c.int(1)),
+        semctl        => |c| side_channels::ipc_control(c, c.int(2)),
+        mq_notify     => side_channels::mq_notify,
+        rt_sigqueueinfo | rt_tgsigqueueinfo => side_channels::queue_signal,
 
         Sysno::socket => socket::socket,
         socketpair    => |c| Ok(Reply::Then(ExitCheck::Pair(c.word(3)))),
@@ -135,7 +143,10 @@ pub fn handler(name: Sysno) -> Option<Handler> {
         umask         => process::umask,
         kill          => process::kill_own_group,
         setrlimit     => |c| process::limit_core(c, c.word(1), 0),
-        prlimit64     => |c| process::limit_core(c, c.word(2), c.word(3)),
+        prlimit64     => |c| match (c.int(1) as u32, c.word(2)) {
+            (libc::RLIMIT_CORE, 1..) => process::limit_core(c, c.word(2), c.word(3)),
+            _                        => side_channels::prlimit(c),
+        },
         prctl         => process::dumpable,
         getgroups     => process::groups,
         sched_getaffinity | sched_setaffinity => process::affinity,

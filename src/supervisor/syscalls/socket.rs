@@ -82,6 +82,12 @@ impl Address {
 pub fn connect(call: &Call) -> Checked<Reply> {
     let socket = held_socket(call)?;
     let address = Address::read(call, &socket, call.word(1), call.int(2))?;
+    // Only CAP_NET_ADMIN may connect a netlink socket to another or to a group. The supervisor, which
+    // makes the call, has that capability in the session's network, so the kernel would not refuse.
+    require(
+        address.family != libc::AF_NETLINK || address.given.iter().skip(4).take(8).all(|&byte| byte == 0),
+        Errno::PERM,
+    )?;
     let (file, ours) = address.destination(call)?;
     if address.family == libc::AF_UNIX {
         call.recorder().connecting(&socket, file.as_ref())?;

@@ -14,7 +14,9 @@ const FILES: [(&str, &str); 6] = [
     ("The system", include_str!("../../../syscalls/system.table")),
 ];
 
-const ERRNOS: [(&str, i32); 6] = [
+const ERRNOS: [(&str, i32); 8] = [
+    ("ENOPROTOOPT", libc::ENOPROTOOPT),
+    ("EPROTONOSUPPORT", libc::EPROTONOSUPPORT),
     ("ENOSYS", libc::ENOSYS),
     ("EPERM", libc::EPERM),
     ("EINVAL", libc::EINVAL),

@@ -22,6 +22,10 @@ pub enum Ipc {
     Memory(i32),
     Queue(i32),
     Semaphores(i32),
+    /// The owners, modes and limits of all of them.
+    Settings,
+    /// What `mq_notify` has the kernel send to a netlink socket.
+    Notifications,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -30,6 +34,8 @@ pub(super) enum Key {
     Inode(FileId),
     /// The seals of what has been written to a socket, wherever that led.
     Written(FileId),
+    /// What a socket's error queue, or a netlink error, gives back of what was sent through it.
+    Returned(FileId),
     Counter(u32),
     /// What is typed into a pseudo-terminal.
     Input(u32),
@@ -71,7 +77,12 @@ fn counter_id(fd: BorrowedFd<'_>) -> sys::Result<Option<u32>> {
 
 impl Books {
     pub(super) fn channel(&mut self, key: Key) -> Slot {
-        let is_memory = matches!(key, Key::Counter(_) | Key::Ipc(Ipc::Memory(_) | Ipc::Semaphores(_)));
+        let is_memory = matches!(
+            key,
+            Key::Counter(_)
+                | Key::Returned(_)
+                | Key::Ipc(Ipc::Memory(_) | Ipc::Semaphores(_) | Ipc::Settings | Ipc::Notifications)
+        );
         *self
             .channels
             .slots

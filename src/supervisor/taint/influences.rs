@@ -19,6 +19,10 @@ impl Books {
 
 impl Recorder {
     fn influence(&self, task: &Task, object: &Object, reading: Reading) -> Checked<()> {
+        self.influence_on(task.process.slot, object, reading)
+    }
+
+    pub(super) fn influence_on(&self, to: super::Slot, object: &Object, reading: Reading) -> Checked<()> {
         if object.effective.label.is_none() {
             return Ok(());
         }
@@ -36,7 +40,7 @@ impl Recorder {
         let seal = self.binding(&object.xattrs).or_else(|| books.sealed_links.get(&file_id).cloned());
         books.has_met_a_seal |= seal.is_some();
         books.graph.holder(slot).seal = seal;
-        let mut edges = vec![Edge { from: slot, to: task.process.slot, carry: Carry::All }];
+        let mut edges = vec![Edge { from: slot, to, carry: Carry::All }];
         edges.extend(books.files.get(&file_id).map(|file| Edge { from: file.slot, carry: Carry::Late, ..edges[0] }));
         let moved = self.flow(&mut books, &edges, Some(object));
         if !is_lasting {

@@ -187,6 +187,18 @@ impl Recorder {
         Recorder { tree, resolver, inherited, depth, id, own_network, books: Mutex::new(books), finisher }
     }
 
+    /// Fails if the last write of the journal did.
+    pub fn require_journal(&self) -> crate::sys::Result<()> {
+        if self.books().schedule.is_stuck { self.write_ahead() } else { Ok(()) }
+    }
+
+    /// Writes the queued events. Call before the syscall that queued them is answered.
+    pub fn write_ahead(&self) -> crate::sys::Result<()> {
+        let mut books = self.books();
+        books.flush();
+        if books.schedule.is_stuck { Err(crate::sys::Errno::NOSPC) } else { Ok(()) }
+    }
+
     fn books(&self) -> Open<'_> {
         Open(self.books.lock(), &self.finisher)
     }

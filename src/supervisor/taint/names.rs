@@ -5,21 +5,34 @@ use rustix::fs::{FileType, OFlags};
 use super::graph::{Carry, Edge, Role};
 use super::{Depth, End, Recorder, Span};
 use crate::policy::Rule;
-use crate::provenance::{Event, Kind};
+use crate::provenance::{Event, Kind, Reading};
 use crate::supervisor::resolve::{Object, Zone};
 use crate::supervisor::task::failure::Checked;
 use crate::supervisor::task::{Task, Tasks};
 
 impl Recorder {
-    pub fn created(&self, task: &Task, object: &Object) -> Checked<()> {
+    /// A new object's only xattrs are the ACLs that the kernel has copied from its directory's default ACL.
+    fn inherit_acl(&self, directory: &Object, object: &Object, slot: super::Slot) -> Checked<()> {
+        if object.stat.is_link() || !super::versions::has_attributes(object) {
+            return Ok(());
+        }
+        self.influence_on(slot, directory, if Self::is_owned(directory) { Reading::Text } else { Reading::Label })
+    }
+
+    pub fn created(&self, task: &Task, directory: &Object, object: &Object) -> Checked<()> {
         let kind = match object.stat.kind() {
-            FileType::RegularFile => return self.created_file(task, object),
+            FileType::RegularFile => {
+                self.created_file(task, object)?;
+                let slot = self.books().file(object).slot;
+                return self.inherit_acl(directory, object, slot);
+            }
             FileType::Directory => Kind::Directory,
             FileType::Symlink => Kind::Link,
             _ => Kind::Channel,
         };
+        let node = self.books().graph.add(Role::File);
+        self.inherit_acl(directory, object, node)?;
         let (named, by, mut books) = (self.named(object), task.process.slot, self.books());
-        let node = books.graph.add(Role::File);
 
         // An inode's number may have been another's a moment ago.
         books.forget_influence(object.stat.file_id());

@@ -131,6 +131,7 @@ impl Recorder {
         }
         let mut held: Vec<_> = new.into_iter().map(|(object, flags)| (object.clone(), flags)).collect();
         for fd in task.descriptors()? {
+            let fd = fd?;
             let flags = rustix::fs::fcntl_getfl(&fd)?;
             if !flags.contains(OFlags::PATH) {
                 held.push((self.resolver.locate(fd)?, flags));

@@ -92,7 +92,10 @@ impl Recorder {
             !books.channels.passed.is_empty() || slots.iter().any(|slot| books.graph.holder(*slot).seal.is_some());
         if !slots.is_empty()
             && !is_doubtful
-            && !tasks.all().iter().any(|task| task.descriptors().into_iter().flatten().any(uses_it))
+            && tasks
+                .all()
+                .iter()
+                .all(|task| task.descriptors().is_ok_and(|mut fds| fds.all(|fd| fd.is_ok_and(|fd| !uses_it(fd)))))
         {
             keys.iter().for_each(|key| books.drop_channel(key));
         }
@@ -141,6 +144,9 @@ impl Recorder {
 
     /// What is known of a Unix socket. None if its peer is not the session's.
     fn local(&self, object: &Object) -> Checked<Option<Socket>> {
+        if socket::network(object.as_fd())? != self.own_network {
+            return Ok(None);
+        }
         if let Some(known) = self.books().channels.sockets.get(&object.stat.file_id()) {
             return Ok(Some(*known).filter(|known| !known.is_foreign));
         }
@@ -152,6 +158,20 @@ impl Recorder {
         Ok(is_local.then(Socket::default))
     }
 
+    pub(super) fn returned(&self, socket: &Object) -> Ends {
+        let mut books = self.books();
+        books.channels.may_vanish(socket.stat.file_id());
+        only(books.channel(Key::Returned(socket.stat.file_id())))
+    }
+
+    pub(super) fn socket_sinks(&self, object: &Object, destination: Destination<'_>) -> Checked<Ends> {
+        let mut ends = self.sinks_by_address(object, destination)?;
+        if socket::family(object.as_fd())? != libc::AF_UNIX {
+            ends.extend(self.returned(object));
+        }
+        Ok(ends)
+    }
+
     pub(super) fn socket_sources(&self, object: &Object) -> Checked<Ends> {
         let (fd, file_id) = (object.as_fd(), object.stat.file_id());
         if self.inherited.access(&object.stat).is_some() {
@@ -160,7 +180,9 @@ impl Recorder {
         let family = socket::family(fd)?;
         let own = name(family, &socket::own_address(fd)?);
         match family {
-            libc::AF_NETLINK => Ok(Vec::new()),
+            libc::AF_NETLINK => {
+                Ok([self.returned(object), only(self.books().channel(Key::Ipc(super::Ipc::Notifications)))].concat())
+            }
             libc::AF_UNIX => {
                 let Some(known) = self.local(object)? else { return Ok(only(self.books().unknown())) };
                 let peer = socket::peer_address(fd).ok().and_then(|address| name(family, &address));
@@ -179,7 +201,7 @@ impl Recorder {
         }
     }
 
-    pub(super) fn socket_sinks(&self, object: &Object, destination: Destination<'_>) -> Checked<Ends> {
+    fn sinks_by_address(&self, object: &Object, destination: Destination<'_>) -> Checked<Ends> {
         let (fd, family) = (object.as_fd(), socket::family(object.as_fd())?);
         let peer = || socket::peer_address(fd).ok().and_then(|address| name(family, &address));
         let addressed = destination.and_then(|(address, _)| name(family, address));

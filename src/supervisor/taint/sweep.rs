@@ -59,7 +59,10 @@ impl Recorder {
         for task in tasks.all() {
             // A main thread that has ended shows no descriptors, and then another is asked.
             if !processes.contains(&task.process.id) {
-                for stat in task.descriptors().into_iter().flatten().filter_map(|fd| Stat::of(fd).ok()) {
+                let stats =
+                    task.descriptors().and_then(|fds| fds.map(|fd| Stat::of(fd?)).collect::<Result<Vec<_>, _>>());
+                let Ok(stats) = stats else { return };
+                for stat in stats {
                     held.insert(stat.file_id());
                     processes.insert(task.process.id);
                 }
@@ -71,7 +74,9 @@ impl Recorder {
             // A descriptor can move while we look, so it takes two sweeps.
             let is_missed = !held.contains(&file_id) && !books.must_keep(file_id);
             if is_missed && was_missed {
-                [Key::Inode(file_id), Key::Written(file_id)].iter().for_each(|key| books.drop_channel(key));
+                [Key::Inode(file_id), Key::Written(file_id), Key::Returned(file_id)]
+                    .iter()
+                    .for_each(|key| books.drop_channel(key));
                 books.forget_file(file_id);
                 books.channels.sockets.remove(&file_id);
                 books.channels.bound.remove(&file_id);

@@ -10,7 +10,7 @@ use super::graph::{Carry, Edge, Role, Slot};
 use super::{Ipc, Recorder};
 use crate::supervisor::resolve::{Object, ProcEntry, Zone};
 use crate::supervisor::task::failure::Checked;
-use crate::supervisor::task::{Task, Tasks};
+use crate::supervisor::task::{Process, Task, Tasks};
 
 /// What a process reads or writes.
 #[derive(Clone, Copy)]
@@ -18,6 +18,10 @@ pub enum End<'a> {
     Object(&'a Object),
     /// A socket that sends to this address, or to this socket file.
     Addressed(&'a Object, &'a [u8], Option<&'a Object>),
+    /// What a socket gives back with `MSG_ERRQUEUE`.
+    ErrorQueue(&'a Object),
+    /// Another process, through its signals or its resource limits.
+    Process(&'a Process),
     Ipc(Ipc),
     /// New, anonymous shared memory.
     Memory,
@@ -68,8 +72,8 @@ impl Recorder {
         }
         self.guard_against_swaps(task, tasks, None)?;
         let blamed = to.or(from).and_then(|end| match end {
-            End::Object(object) | End::Addressed(object, ..) => Some(object),
-            End::Ipc(_) | End::Memory => None,
+            End::Object(object) | End::Addressed(object, ..) | End::ErrorQueue(object) => Some(object),
+            End::Ipc(_) | End::Memory | End::Process(_) => None,
         });
         self.connect(task, &sources, &sinks, span, blamed)
     }
@@ -126,6 +130,8 @@ impl Recorder {
             End::Object(object) | End::Addressed(object, ..) => object,
             End::Ipc(ipc) => return Ok(only(self.books().channel(Key::Ipc(ipc)))),
             End::Memory => return Ok(Vec::new()),
+            End::ErrorQueue(socket) => return Ok(self.returned(socket)),
+            End::Process(process) => return Ok(only(process.slot)),
         };
         let mut ends = match object.stat.kind() {
             _ if object.zone() == Zone::Proc => {
@@ -151,7 +157,8 @@ impl Recorder {
         match end {
             End::Addressed(socket, address, file) => self.socket_sinks(socket, Some((address, file))),
             End::Ipc(ipc) => Ok(only(self.books().channel(Key::Ipc(ipc)))),
-            End::Memory => Ok(Vec::new()),
+            End::Memory | End::ErrorQueue(_) => Ok(Vec::new()),
+            End::Process(process) => Ok(only(process.slot)),
             End::Object(object) => match object.stat.kind() {
                 _ if object.zone() == Zone::Proc => Ok(Vec::new()),
                 FileType::RegularFile if !self.is_channel(object) => self.file_sink(task, object),

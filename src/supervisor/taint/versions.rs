@@ -57,7 +57,7 @@ enum Keeps {
     Data,
 }
 
-fn has_attributes(object: &Object) -> bool {
+pub(super) fn has_attributes(object: &Object) -> bool {
     attributes_of(object.as_fd()) != Ok(None)
 }
 

@@ -89,6 +89,11 @@ fn cached(cell: &OnceLock<OwnedFd>, open: impl FnOnce() -> sys::Result<OwnedFd>)
     Ok(cell.get_or_init(|| fd).as_fd())
 }
 
+/// Whether an error from `/proc/ID` says that the thread, or the fd that was asked for, no longer exists.
+fn is_gone(error: Errno) -> bool {
+    matches!(error, Errno::NOENT | Errno::SRCH)
+}
+
 impl Task {
     pub fn new(id: i32, process: Arc<Process>, current: Arc<Current>) -> Task {
         Task {
@@ -177,16 +182,20 @@ impl Task {
         })?;
         match pidfd_getfd(pidfd, number, PidfdGetfdFlags::empty()) {
             Err(Errno::BADF | Errno::SRCH) if self.id != self.process.id => {
-                self.linked(&format!("fd/{number}")).or(Err(Errno::BADF))
+                self.linked(&format!("fd/{number}")).map_err(|error| if is_gone(error) { Errno::BADF } else { error })
             }
             copy => copy,
         }
     }
 
-    /// Copies of all its descriptors, one at a time.
-    pub fn descriptors(&self) -> sys::Result<impl Iterator<Item = OwnedFd>> {
-        let size: i32 = self.status()?.field("FDSize").and_then(|size| size.parse().ok()).ok_or(Errno::IO)?;
-        Ok((0..size).filter_map(|number| self.descriptor(number).ok()))
+    /// Copies of all its fds, one at a time. A thread that has ended has none. An fd that cannot be
+    /// copied, as on `EMFILE`, is an error: a caller must not conclude that the thread does not hold it.
+    pub fn descriptors(&self) -> sys::Result<impl Iterator<Item = sys::Result<OwnedFd>>> {
+        let size: i32 = match self.status() {
+            Err(error) if is_gone(error) => 0,
+            status => status?.field("FDSize").and_then(|size| size.parse().ok()).ok_or(Errno::IO)?,
+        };
+        Ok((0..size).map(|number| self.descriptor(number)).filter(|fd| !matches!(fd, Err(Errno::BADF | Errno::SRCH))))
     }
 
     /// Its directory in the host's `/proc`.

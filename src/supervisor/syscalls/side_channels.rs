@@ -1,0 +1,60 @@
+//! Syscalls that carry bytes between processes as a side effect: in a siginfo, a resource limit, an
+//! IPC object's settings or a socket's error queue. Each is recorded as a flow, then left to the kernel.
+
+use std::sync::Arc;
+
+use syscalls::Sysno;
+
+use crate::supervisor::syscalls::call::{Call, Reply};
+use crate::supervisor::syscalls::transfer;
+use crate::supervisor::taint::{End, Ipc, Span};
+use crate::supervisor::task::Task;
+use crate::supervisor::task::failure::Checked;
+use crate::sys::Errno;
+
+/// The thread that has this id in the session. An unknown id fails here and is not left to the
+/// kernel, because a new process could take it before the kernel looks.
+fn target(call: &Call, id: i32) -> Checked<Arc<Task>> {
+    Ok(call.session.tasks.by_inner_id(id as u32).ok_or(Errno::SRCH)?)
+}
+
+/// `rt_sigqueueinfo` and `rt_tgsigqueueinfo`, whose first argument is the receiving process.
+pub fn queue_signal(call: &Call) -> Checked<Reply> {
+    call.transfer(None, Some(End::Process(&target(call, call.int(0))?.process)), Span::Call)?;
+    Ok(Reply::Proceed)
+}
+
+/// `prlimit64` on a process that is named by its id.
+pub fn prlimit(call: &Call) -> Checked<Reply> {
+    if call.int(0) != 0 {
+        let other = target(call, call.int(0))?;
+        let if_given = |pointer| (call.word(pointer) != 0).then_some(End::Process(&other.process));
+        call.transfer(if_given(3), if_given(2), Span::Call)?;
+    }
+    Ok(Reply::Proceed)
+}
+
+/// `shmctl`, `msgctl` and `semctl`, with their command.
+pub fn ipc_control(call: &Call, command: i32) -> Checked<Reply> {
+    let settings = Some(End::Ipc(Ipc::Settings));
+    match command {
+        libc::IPC_RMID => {}
+        libc::IPC_SET => call.transfer(None, settings, Span::Call)?,
+        _ => call.transfer(settings, None, Span::Call)?,
+    }
+    if call.name == Sysno::semctl { transfer::ipc(call) } else { Ok(Reply::Proceed) }
+}
+
+pub fn mq_notify(call: &Call) -> Checked<Reply> {
+    call.transfer(None, Some(End::Ipc(Ipc::Notifications)), Span::Call)?;
+    Ok(Reply::Proceed)
+}
+
+/// `recvfrom`, `recvmsg` and `recvmmsg`, with their flags. `MSG_ERRQUEUE` reads back packets that
+/// were sent through the socket, perhaps by another process.
+pub fn receive(call: &Call, flags: i32) -> Checked<Reply> {
+    if flags & libc::MSG_ERRQUEUE != 0 {
+        call.transfer(Some(End::ErrorQueue(&call.descriptor(call.int(0))?)), None, Span::Call)?;
+    }
+    transfer::between_descriptors(call)
+}
