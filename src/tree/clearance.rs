@@ -70,7 +70,7 @@ impl Tree {
 
     /// Lets this process be a user's session at `label`, if their clearance dominates it. The lock
     /// makes sure that a demotion either comes first, or finds the session.
-    pub fn admit(&self, uid: u32, user: &Text, label: &Label) -> Result<Registration> {
+    pub fn register_session(&self, uid: u32, user: &Text, label: &Label) -> Result<Registration> {
         let _locked = self.lock().context("cannot lock the tree")?;
         let clearance = self.clearances()?.remove(&uid).filter(|clearance| clearance.user == *user);
         let clearance = clearance.with_context(|| {

@@ -45,8 +45,10 @@ pub(super) fn start(request: Launch) -> Result<(&'static Session, Stop, Option<R
     let Launch { tree, account, label, command, environment, network, provenance } = request;
     let caller = CallerState::set_aside()?;
     let (tree, subject): (&'static Tree, _) = (Box::leak(Box::new(tree)), Subject { uid: account.uid, label });
-    let registration =
-        tree.site_group.map(|_| tree.admit(account.uid, &Text::of(&account.name), &subject.label)).transpose()?;
+    let registration = tree
+        .site_group
+        .map(|_| tree.register_session(account.uid, &Text::of(&account.name), &subject.label))
+        .transpose()?;
     ensure!(
         !network || subject.may_use_network(&tree.policy.network).is_ok(),
         "the network is at {}, so a session at {} cannot use it: leave out --net, or start the session at the network's label",
