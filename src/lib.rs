@@ -4,6 +4,10 @@
 
 mod cli;
 mod downgrade;
+#[cfg(fuzzing)]
+pub mod fuzz;
+#[cfg(all(test, not(fuzzing)))]
+mod fuzz;
 mod journal;
 mod label;
 mod officer;

@@ -52,7 +52,7 @@ impl Xattrs {
             .map_or(Key::Inode(Inode(file_id.inode.rotate_left(32) ^ file_id.birth)), |origin| Key::Id(origin.id))
     }
 
-    fn fields(&self) -> [Option<String>; FIELDS.len()] {
+    pub fn fields(&self) -> [Option<String>; FIELDS.len()] {
         let sharing = |sharing| if sharing == Sharing::Shared { "shared" } else { "strict" };
         [
             self.label.as_ref().map(Label::to_string),
@@ -65,7 +65,7 @@ impl Xattrs {
         ]
     }
 
-    fn parse_field(&mut self, field: &str, value: &[u8]) -> Option<()> {
+    pub fn parse_field(&mut self, field: &str, value: &[u8]) -> Option<()> {
         let value = str::from_utf8(value).ok()?.trim_matches(|edge: char| edge.is_ascii_whitespace() || edge == '\0');
         match (field, value) {
             ("label", _) => self.label = Some(value.parse().ok()?),
