@@ -111,3 +111,20 @@ pub fn bring_up_loopback(socket: BorrowedFd<'_>) -> Result<()> {
     // SAFETY: the kernel copies one `ifreq` from `request`.
     checked(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS, &raw mut request) }).map(drop)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sys::{privilege, probe};
+
+    #[test]
+    fn what_needs_a_single_thread_is_refused_beside_another() {
+        let beside = std::thread::spawn(|| {
+            assert_eq!(spawn(0, (), || 0).err(), Some(Errno::DEADLK));
+            assert_eq!(take_inherited_fds().err(), Some(Errno::DEADLK));
+            assert_eq!(probe::in_child(|| Ok(())), Err(Errno::DEADLK));
+            assert_eq!(privilege::lower(rustix::thread::CapabilitySet::empty()), Err(Errno::DEADLK));
+        });
+        beside.join().unwrap();
+    }
+}
