@@ -69,7 +69,7 @@ fn truncate_strings(json: &mut Value) -> serde_json::Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::provenance::{Id, Key, Object};
+    use crate::provenance::{Id, ObjectKey, ObjectRef};
 
     fn stored(event: Event) -> Event {
         let mut json = Vec::new();
@@ -81,8 +81,8 @@ mod tests {
     #[test]
     fn long_text_keeps_its_ends_and_the_rest_of_its_record() {
         let rename = |path: &[u8]| {
-            let object = Object { path: Text::new(path), key: Key::Id(Id(7)) };
-            Event::Rename { by: 3, object, to: Text::new(path), over: Some(Key::Id(Id(8))) }
+            let object = ObjectRef { path: Text::new(path), key: ObjectKey::Id(Id(7)) };
+            Event::Rename { by: 3, object, to: Text::new(path), over: Some(ObjectKey::Id(Id(8))) }
         };
         for byte in [1, b'a', 0xff] {
             let path = [b"~/", &vec![byte; LONGEST_TEXT * 2][..], b"/name"].concat();

@@ -15,7 +15,7 @@ use crate::journal::Journal;
 use crate::label::Label;
 use crate::policy::{Seal, Sharing};
 use crate::provenance::{
-    DowngradeRequest, DowngradeRule, DowngradeRun, Event, Id, Key, Kind, NoEvidence, Object, Step,
+    DowngradeRequest, DowngradeRule, DowngradeRun, Event, Id, Kind, NoEvidence, ObjectKey, ObjectRef, Step,
 };
 use crate::text::Text;
 use crate::tree::OfficerLock;
@@ -104,11 +104,11 @@ pub fn finish(
     Ok(applied)
 }
 
-fn lowered_keys(inventory: &Inventory, plan: &Plan) -> FxHashSet<Key> {
+fn lowered_keys(inventory: &Inventory, plan: &Plan) -> FxHashSet<ObjectKey> {
     plan.order.iter().map(|&index| inventory.survey.entries[index].info.key).collect()
 }
 
-fn close(run: Id, journal: &mut Journal, skipped: impl Iterator<Item = Object>) -> Result<()> {
+fn close(run: Id, journal: &mut Journal, skipped: impl Iterator<Item = ObjectRef>) -> Result<()> {
     skipped.for_each(|object| journal.record(Event::Skip { run, object }));
     journal.record(Event::Applied { run });
     journal.commit()

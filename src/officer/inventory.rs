@@ -11,7 +11,7 @@ use super::survey::Survey;
 use crate::journal;
 use crate::label::{HIGHEST_CATEGORY, HIGHEST_LEVEL, Label};
 use crate::provenance::{
-    Assessment, DiskLabels, DowngradeRuns, Event, GraphBuilder, Key, Object, ObjectId, ProvenanceGraph, Record,
+    Assessment, DiskLabels, DowngradeRuns, Event, GraphBuilder, ObjectId, ObjectKey, ObjectRef, ProvenanceGraph, Record,
 };
 use crate::text::Text;
 use crate::tree::Tree;
@@ -90,7 +90,10 @@ impl Inventory {
             let labelled = info.xattrs.label.is_some().then_some(info.key);
             disk_labels.add(object, info.label.as_ref().unwrap_or(&highest), labelled, info.xattrs.opened);
             if let Some(label) = info.label.as_ref().filter(|label| graph[object].is_unrecorded_raise(label)) {
-                raises.push(Event::RaiseFound { object: Object { path: name(), key: info.key }, label: label.clone() });
+                raises.push(Event::RaiseFound {
+                    object: ObjectRef { path: name(), key: info.key },
+                    label: label.clone(),
+                });
             }
         };
         for (index, (entry, object)) in survey.entries.iter().zip(&objects).enumerate() {
@@ -110,7 +113,7 @@ impl Inventory {
 
     /// Finds an object that has no id by its last path. A restore or an editor's save gives it a new inode.
     fn by_name(graph: &ProvenanceGraph, info: &ObjectInfo, name: impl FnOnce() -> Text) -> Option<ObjectId> {
-        matches!(info.key, Key::Inode(_)).then(|| graph.objects.last_at(&name())).flatten()
+        matches!(info.key, ObjectKey::Inode(_)).then(|| graph.objects.last_at(&name())).flatten()
     }
 
     pub fn graph(&self) -> &ProvenanceGraph {

@@ -8,7 +8,7 @@ use rustix::fs::{Dir, FileType, Mode, OFlags};
 
 use crate::label::Label;
 use crate::policy::Sharing;
-use crate::provenance::{Content, Key, Kind, Origin};
+use crate::provenance::{Content, Kind, ObjectKey, Origin};
 use crate::sys::privilege::with_dac_override;
 use crate::sys::stat::{FileId, Stat};
 use crate::sys::{self, Errno, file};
@@ -21,7 +21,7 @@ use crate::tree::{self, ObjectLabel, TreeLock, content, is_reserved};
 pub struct ObjectInfo {
     pub name: Text,
     pub kind: Kind,
-    pub key: Key,
+    pub key: ObjectKey,
     /// It has no label if its xattrs cannot be read, or those of the directory that it would inherit
     /// from. The object is then closed to every session.
     pub effective: ObjectLabel,

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use super::locate::ResolvedPath;
 use super::object::{ObjectInfo, OpenObject};
 use crate::label::Label;
-use crate::provenance::{Kind, Object};
+use crate::provenance::{Kind, ObjectRef};
 use crate::sys::{self, Errno};
 use crate::text::Text;
 use crate::tree::{STATE, Tree};
@@ -148,8 +148,8 @@ impl Survey {
         tree.name_of(&self.path(index))
     }
 
-    pub(super) fn object(&self, tree: &Tree, index: usize) -> Object {
-        Object { path: self.name(tree, index), key: self.entries[index].info.key }
+    pub(super) fn object(&self, tree: &Tree, index: usize) -> ObjectRef {
+        ObjectRef { path: self.name(tree, index), key: self.entries[index].info.key }
     }
 
     pub(super) fn home(&self, index: usize) -> Option<&SurveyedHome> {

@@ -4,7 +4,7 @@
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
 
-use super::event::{Content, Evidence, Key, Origin};
+use super::event::{Content, Evidence, ObjectKey, Origin};
 use super::graph::{ChainKind, ObjectId, ProvenanceGraph, StateCause, StateId};
 use super::objects::Raise;
 use crate::label::Label;
@@ -17,7 +17,7 @@ struct DiskLabel {
     /// The join of its labels under all of its names.
     label: Option<Label>,
     /// The file, if it has a label of its own.
-    labelled: Option<Key>,
+    labelled: Option<ObjectKey>,
     opened: bool,
 }
 
@@ -27,7 +27,7 @@ impl DiskLabels {
     }
 
     /// Adds one name of an object. `labelled` is the file's key, if `label` is its own and not inherited.
-    pub fn add(&mut self, object: ObjectId, label: &Label, labelled: Option<Key>, opened: bool) {
+    pub fn add(&mut self, object: ObjectId, label: &Label, labelled: Option<ObjectKey>, opened: bool) {
         let found = &mut self.0[object.index()];
         found.label = Some(found.label.as_ref().map_or(label.clone(), |other| other.join(label)));
         found.labelled = found.labelled.or(labelled);
@@ -191,7 +191,7 @@ impl Assessment {
 
     /// The object that the journal saw a session of this owner create.
     pub fn recorded(&self, origin: Origin) -> Result<ObjectId, NoEvidence> {
-        let object = self.graph.objects.with_key(Key::Id(origin.id));
+        let object = self.graph.objects.with_key(ObjectKey::Id(origin.id));
         object.filter(|&object| self.graph[object].owner == Some(origin.owner)).ok_or(NoEvidence::Unrecorded)
     }
 

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::event::{Content, Event, Evidence, Id, Key, Kind, Node, Object, Reading, Record};
+use super::event::{Content, Event, Evidence, Id, Kind, Node, ObjectKey, ObjectRef, Record, SourceKind};
 use super::graph::{
     ChainId, ChainKind, CommandId, ObjectId, ProvenanceGraph, RecordedCommand, RecordedSession, SessionId, StateCause,
     StateId,
@@ -17,13 +17,13 @@ use crate::label::Label;
 pub struct GraphBuilder {
     graph: ProvenanceGraph,
     runs: DowngradeRuns,
-    running: FxHashMap<Id, RunningSession>,
+    running: FxHashMap<Id, SessionChains>,
     replacements: ReplacementSearch,
     records: u64,
 }
 
 /// A session whose `End` has not been replayed yet, with the chain of each of its nodes.
-struct RunningSession {
+struct SessionChains {
     session: SessionId,
     chains: FxHashMap<Node, ChainId>,
 }
@@ -36,7 +36,7 @@ impl GraphBuilder {
             Event::Start { uid, user, label, provenance, .. } => {
                 let session = SessionId::at(graph.sessions.len());
                 graph.sessions.push(RecordedSession { uid, user, label, provenance, ended: None });
-                self.running.insert(by, RunningSession { session, chains: FxHashMap::default() });
+                self.running.insert(by, SessionChains { session, chains: FxHashMap::default() });
             }
             Event::End { .. } => {
                 if let Some(running) = self.running.remove(&by) {
@@ -86,7 +86,7 @@ fn bound_by_label(graph: &mut ProvenanceGraph, object: ObjectId, record: u64) {
 /// Adds one event of a running session to the graph.
 struct SessionReplay<'a> {
     graph: &'a mut ProvenanceGraph,
-    running: &'a mut RunningSession,
+    running: &'a mut SessionChains,
     time: i64,
     record: u64,
 }
@@ -162,7 +162,7 @@ impl SessionReplay<'_> {
 
     /// A session writes, renames and removes only at its own label. So each such event tells the
     /// object's label, and a raise by `setfattr` is still known once the object is gone.
-    fn note_label_of_changed(&mut self, object: ObjectId, key: Key) {
+    fn note_label_of_changed(&mut self, object: ObjectId, key: ObjectKey) {
         let label = self.graph[self.running.session].label.clone();
         self.graph[object].found_at(key, &label, self.record);
     }
@@ -189,7 +189,7 @@ impl SessionReplay<'_> {
     }
 
     /// Looks up an object that this session reads or writes. If another user owns it, it is Public from now on.
-    fn accessed(&mut self, object: Object) -> ObjectId {
+    fn accessed(&mut self, object: ObjectRef) -> ObjectId {
         let object = self.graph.objects.get_or_add(object);
         if self.graph[object].owner.is_some_and(|owner| owner != self.graph[self.running.session].uid) {
             self.graph[object].open(self.time);
@@ -199,24 +199,24 @@ impl SessionReplay<'_> {
 
     /// The states of the recorded versions that a read returned. If the journal has none, the result is a single
     /// `None`, and the object counts as Public at its label.
-    fn found(&self, object: ObjectId, reading: Reading) -> Vec<Option<StateId>> {
+    fn found(&self, object: ObjectId, reading: SourceKind) -> Vec<Option<StateId>> {
         let graph = &*self.graph;
         let content = |version: VersionId| graph[version].finish.map(|(content, _)| content);
         let mut versions = graph.versions_of(object);
         let found: Vec<_> = match reading {
             _ if graph[object].owner.is_none() => Vec::new(),
-            Reading::Version(read) => {
+            SourceKind::Version(read) => {
                 let is_it = |&version: &VersionId| content(version).is_some_and(|it| read.is_unchanged_from(&it));
                 versions.find(is_it).into_iter().collect()
             }
-            Reading::Program => versions.take(1).filter(|&version| content(version).is_some()).collect(),
-            Reading::Text => versions.collect(),
-            Reading::Label => Vec::new(),
+            SourceKind::Program => versions.take(1).filter(|&version| content(version).is_some()).collect(),
+            SourceKind::Text => versions.collect(),
+            SourceKind::Label => Vec::new(),
         };
         if found.is_empty() { vec![None] } else { found.into_iter().map(|version| Some(graph.head(version))).collect() }
     }
 
-    fn read(&mut self, node: Node, object: Object, label: Label, reading: Reading) {
+    fn read(&mut self, node: Node, object: ObjectRef, label: Label, reading: SourceKind) {
         let (key, object) = (object.key, self.accessed(object));
         let next = StateId::at(self.graph.states.len());
         let history = &mut self.graph[object];
@@ -226,11 +226,11 @@ impl SessionReplay<'_> {
             history.label = Some(history.label.as_ref().map_or(label.clone(), |lowest| lowest.meet(&label)));
         }
         for from in self.found(object, reading) {
-            let (time, is_program) = (self.time, reading == Reading::Program);
+            let (time, is_program) = (self.time, reading == SourceKind::Program);
             let cause = StateCause::Read { label: label.clone(), time, from, is_program };
             self.add(node, Some(ChainKind::Source(object)), cause, None);
         }
-        if reading == Reading::Text {
+        if reading == SourceKind::Text {
             // The text of a link is lowered with the link, as a file's name is with the file. So it counts as no
             // higher than the link's label, whatever its writer had read.
             self.add(node, None, StateCause::UpperBound { label, record: self.record }, None);

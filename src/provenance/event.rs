@@ -47,7 +47,7 @@ hexadecimal!(
     Inode, u64
 );
 
-/// The BLAKE3 hash of a file's content, or of its attributes.
+/// The BLAKE3 hash of a file's bytes, xattrs or layout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Digest(pub blake3::Hash);
 
@@ -117,17 +117,17 @@ pub enum Kind {
 
 /// An object as an event names it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Object {
+pub struct ObjectRef {
     /// Relative to the tree; `~/…` in the per-label home; absolute anywhere else.
     pub path: Text,
     #[serde(flatten)]
-    pub key: Key,
+    pub key: ObjectKey,
 }
 
 /// Identifies an object independently of its path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Key {
+pub enum ObjectKey {
     /// A session created it: the id of its [`Origin`].
     Id(Id),
     /// No session created it, so it has no id. None is added, since reading a file must not write to it.
@@ -147,7 +147,7 @@ pub enum Evidence {
 /// How an [`Event::Source`] was read, which decides the taint that the reader gets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Reading {
+pub enum SourceKind {
     /// A file with an owner: the taint of its recorded version with this content. If the journal has no such
     /// version, the file counts as Public at its label.
     Version(Content),
@@ -201,9 +201,9 @@ pub enum Event {
     /// `node` stands for an object that is being read, and `label` is the object's label now, joined with its seal's.
     Source {
         node: Node,
-        object: Object,
+        object: ObjectRef,
         label: Label,
-        reading: Reading,
+        reading: SourceKind,
     },
     /// All that `from` holds now reaches `to`.
     Flow {
@@ -228,7 +228,7 @@ pub enum Event {
     Create {
         node: Node,
         by: Node,
-        object: Object,
+        object: ObjectRef,
         kind: Kind,
     },
     /// `node` stands for a new, unfinished version of an object. Whatever it keeps of the last
@@ -236,7 +236,7 @@ pub enum Event {
     Write {
         node: Node,
         by: Node,
-        object: Object,
+        object: ObjectRef,
     },
     /// No process can write this version any more. With `copy` evidence it holds what the `Source` node `of` holds,
     /// and nothing else. Any other version holds all that flowed into its node.
@@ -250,32 +250,32 @@ pub enum Event {
     /// Process `by` moved an object to `to`, in place of `over`.
     Rename {
         by: Node,
-        object: Object,
+        object: ObjectRef,
         to: Text,
         #[serde(default, skip_serializing_if = "Option::is_none")]
-        over: Option<Key>,
+        over: Option<ObjectKey>,
     },
     /// Process `by` gave an object one more name.
     Link {
         by: Node,
-        object: Object,
+        object: ObjectRef,
         to: Text,
     },
     /// Process `by` removed one name of an object.
     Remove {
         by: Node,
-        object: Object,
+        object: ObjectRef,
     },
     /// The session opened an object that another user owns.
     Opened {
-        object: Object,
+        object: ObjectRef,
     },
     Refusal(Refusal),
 
     /// An officer changed a label, or a directory's sharing, by hand.
     Relabel {
         officer: Text,
-        object: Object,
+        object: ObjectRef,
         from: Option<Label>,
         to: Label,
         sharing: Option<Sharing>,
@@ -283,13 +283,13 @@ pub enum Event {
     },
     /// A command found an object at a higher label than the journal expected: it was raised with `setfattr`.
     RaiseFound {
-        object: Object,
+        object: ObjectRef,
         label: Label,
     },
     /// An officer released a seal.
     Release {
         officer: Text,
-        object: Object,
+        object: ObjectRef,
         seal: Seal,
         reason: Text,
     },
@@ -315,7 +315,7 @@ pub enum Event {
     },
     Skip {
         run: Id,
-        object: Object,
+        object: ObjectRef,
     },
     /// An officer began to take a run back.
     Undo {
@@ -340,7 +340,7 @@ pub enum DowngradeRule {
 /// One name of an object that a run of `odef` means to lower.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Step {
-    pub object: Object,
+    pub object: ObjectRef,
     pub from: Label,
     pub to: Label,
     #[serde(rename = "ground")]

@@ -22,8 +22,12 @@ mod tests;
 pub use assessment::{Assessment, DiskLabels, FileOdi, NoEvidence, TaintOrigin};
 pub use blame::{Blame, BlamedSource};
 pub use builder::GraphBuilder;
-pub use event::{Content, Digest, Event, Evidence, Id, Inode, Key, Kind, Node, Object, Origin, Reading, Record};
+pub use event::{
+    Content, Digest, Event, Evidence, Id, Inode, Kind, Node, ObjectKey, ObjectRef, Origin, Record, SourceKind,
+};
 pub use event::{DowngradeRule, Step};
+// The names by which `supervisor::taint` knows these.
+pub use event::{ObjectKey as Key, ObjectRef as Object, SourceKind as Reading};
 pub use graph::{CommandId, ObjectId, ProvenanceGraph, command_line};
 pub use lineage::LineageEntry;
 pub use overview::{ExportGraph, Vertex};

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
-use super::event::{Key, Object};
+use super::event::{ObjectKey, ObjectRef};
 use super::graph::{ObjectId, StateId, VersionId};
 use crate::label::Label;
 use crate::text::Text;
@@ -33,26 +33,26 @@ pub struct Raise {
     pub label: Label,
     pub record: u64,
     /// The file that was raised. Files that replace each other under one name are one object here.
-    key: Option<Key>,
+    key: Option<ObjectKey>,
 }
 
 #[derive(Default)]
 pub struct Objects {
     pub(super) rows: Vec<ObjectHistory>,
-    by_key: FxHashMap<Key, ObjectId>,
+    by_key: FxHashMap<ObjectKey, ObjectId>,
     /// The objects without an id, by path. A restore or an editor gives such a file a new inode, and then only the
     /// path identifies it.
     by_path: BTreeMap<Text, ObjectId>,
 }
 
 impl Objects {
-    pub fn with_key(&self, key: Key) -> Option<ObjectId> {
+    pub fn with_key(&self, key: ObjectKey) -> Option<ObjectId> {
         self.by_key.get(&key).copied()
     }
 
     /// The object with this key, or else, for a key that is only an inode, the one last seen at `path`.
-    pub(super) fn find(&self, key: Key, path: &Text) -> Option<ObjectId> {
-        self.with_key(key).or_else(|| self.last_at(path).filter(|_| matches!(key, Key::Inode(_))))
+    pub(super) fn find(&self, key: ObjectKey, path: &Text) -> Option<ObjectId> {
+        self.with_key(key).or_else(|| self.last_at(path).filter(|_| matches!(key, ObjectKey::Inode(_))))
     }
 
     /// The object without an id that was last seen at `path`.
@@ -75,8 +75,8 @@ impl Objects {
     }
 
     /// The object that an event names, which is added if it is new.
-    pub(super) fn get_or_add(&mut self, Object { path, key }: Object) -> ObjectId {
-        let has_id = matches!(key, Key::Id(_));
+    pub(super) fn get_or_add(&mut self, ObjectRef { path, key }: ObjectRef) -> ObjectId {
+        let has_id = matches!(key, ObjectKey::Id(_));
         let id = self.find(key, &path).unwrap_or_else(|| {
             let (path, id) = (Text::default(), ObjectId::at(self.rows.len()));
             let (label, raise, opened, latest, first_read) = (None, None, None, None, None);
@@ -127,7 +127,7 @@ impl ObjectHistory {
     }
 
     /// An officer changed the label of the file `key` by hand, in the record with this number.
-    pub(super) fn relabel(&mut self, key: Key, from: Option<&Label>, to: &Label, record: u64) {
+    pub(super) fn relabel(&mut self, key: ObjectKey, from: Option<&Label>, to: &Label, record: u64) {
         // To label a lower file that has taken the raised one's name says nothing of the raised one.
         let is_of_another_file =
             |raise: &&Raise| raise.key != Some(key) && from.is_none_or(|from| !from.dominates(&raise.label));
@@ -151,7 +151,7 @@ impl ObjectHistory {
     }
 
     /// The record with this number shows the file `key` at `label`.
-    pub(super) fn found_at(&mut self, key: Key, label: &Label, record: u64) {
+    pub(super) fn found_at(&mut self, key: ObjectKey, label: &Label, record: u64) {
         if self.is_unrecorded_raise(label) {
             let label = self.raise.as_ref().map_or(label.clone(), |old| old.label.join(label));
             self.raise = Some(Raise { label, record, key: Some(key) });
@@ -163,7 +163,7 @@ impl ObjectHistory {
     ///
     /// Only a lower label on the very file that was raised takes a raise back. A file that replaced
     /// it, or its move out of a raised directory, is no decision of the officer's.
-    pub(super) fn raise_given(&self, now: Option<&Label>, labelled: Option<Key>) -> Option<Raise> {
+    pub(super) fn raise_given(&self, now: Option<&Label>, labelled: Option<ObjectKey>) -> Option<Raise> {
         let (Some(now), mut raise) = (now, self.raise.clone()) else { return self.raise.clone() };
         if let Some(raise) = raise.as_mut().filter(|raise| raise.key == labelled) {
             raise.label = raise.label.meet(now);

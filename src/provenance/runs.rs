@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashSet;
 
-use super::event::{Event, Id, Key, Record, Step};
+use super::event::{Event, Id, ObjectKey, Record, Step};
 use super::graph::{ProvenanceGraph, StateId};
 use crate::label::Label;
 
@@ -29,7 +29,7 @@ pub struct DowngradeRun {
     pub phase: RunPhase,
     /// The first state that came after its plan.
     pub(super) since: StateId,
-    skipped: FxHashSet<Key>,
+    skipped: FxHashSet<ObjectKey>,
 }
 
 /// The runs that changed something, or still may, and have not been taken back. The latest is last.

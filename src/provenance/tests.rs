@@ -20,11 +20,11 @@ fn number(name: &str) -> u64 {
 }
 
 /// Names that start with a capital have no owner.
-fn object(name: &str) -> Object {
+fn object(name: &str) -> ObjectRef {
     let is_ownerless = name.starts_with(char::is_uppercase);
-    Object {
+    ObjectRef {
         path: Text::new(name),
-        key: if is_ownerless { Key::Inode(Inode(number(name))) } else { Key::Id(Id(number(name))) },
+        key: if is_ownerless { ObjectKey::Inode(Inode(number(name))) } else { ObjectKey::Id(Id(number(name))) },
     }
 }
 
@@ -65,7 +65,7 @@ impl History {
     /// A file with an owner is read as it was written by [`History::write`].
     fn read(&mut self, to: Node, name: &str, level: &str) -> Node {
         let reading =
-            if name.starts_with(char::is_uppercase) { Reading::Label } else { Reading::Version(content(name)) };
+            if name.starts_with(char::is_uppercase) { SourceKind::Label } else { SourceKind::Version(content(name)) };
         let from = self.node(|node| Event::Source { node, object: object(name), label: label(level), reading });
         self.record(Event::Flow { from, to });
         from

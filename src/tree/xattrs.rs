@@ -13,7 +13,7 @@ use super::TreeLock;
 use super::sidecar::Sidecar;
 use crate::label::Label;
 use crate::policy::{Seal, Sharing};
-use crate::provenance::{Id, Inode, Key, Origin};
+use crate::provenance::{Id, Inode, ObjectKey, Origin};
 use crate::sys::privilege::{privileged, with_dac_override};
 use crate::sys::stat::Stat;
 use crate::sys::{self, Errno, file, xattr};
@@ -46,10 +46,11 @@ pub struct Xattrs {
 
 impl Xattrs {
     /// How the journal tells this object from others.
-    pub fn key(&self, stat: &Stat) -> Key {
+    pub fn key(&self, stat: &Stat) -> ObjectKey {
         let file_id = stat.file_id();
-        self.origin
-            .map_or(Key::Inode(Inode(file_id.inode.rotate_left(32) ^ file_id.birth)), |origin| Key::Id(origin.id))
+        self.origin.map_or(ObjectKey::Inode(Inode(file_id.inode.rotate_left(32) ^ file_id.birth)), |origin| {
+            ObjectKey::Id(origin.id)
+        })
     }
 
     pub fn fields(&self) -> [Option<String>; FIELDS.len()] {

@@ -12,7 +12,7 @@ use super::format::{self, or_else};
 use crate::cli::output;
 use crate::journal::replay;
 use crate::policy::Sharing;
-use crate::provenance::{Event, Id, Kind, Reading, Record, command_line};
+use crate::provenance::{Event, Id, Kind, Record, SourceKind, command_line};
 use crate::text::Text;
 
 const EXAMPLES: &str = "\
@@ -118,7 +118,7 @@ fn describe(event: &Event) -> Option<(String, Vec<&Text>)> {
         }
         Event::End { status, refusals } => plain(format!("ended it with status {status}, refusals: {refusals}")),
         Event::Exec { program, arguments, .. } => (format!("ran {}", command_line(arguments)), vec![program]),
-        Event::Source { object, reading: Reading::Program, .. } => of("executed", &object.path),
+        Event::Source { object, reading: SourceKind::Program, .. } => of("executed", &object.path),
         Event::Source { object, label, .. } => (format!("read {} ({label})", object.path), vec![&object.path]),
         Event::Network { .. } => plain("used the network".into()),
         Event::Create { object, kind: Kind::Directory, .. } => of("made the directory", &object.path),
