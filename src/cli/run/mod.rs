@@ -8,19 +8,17 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Error, Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use clap::Parser;
 
 use super::output::{self, Verbosity};
 use super::why;
-use crate::supervisor::{self, Launch, Outcome, requirements};
+use crate::supervisor::{self, Launch, OWN_FAILURE, Outcome};
 
 use caller::Caller;
 pub use shell::account_shell;
 
 pub const NAME: &str = "mls-run";
-/// The exit status for a failure of our own, as `env` and `timeout` have it.
-const OWN_FAILURE: u8 = 125;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -93,25 +91,11 @@ impl RunArguments {
         tracing::debug!(%label, uid = account.uid, ?command, "starting a session");
         let launch =
             Launch { tree, account, label, command, environment, network: self.net, provenance: !self.no_provenance };
-        let Outcome { status, refusals } = supervisor::run(launch).map_err(with_remedies)?;
+        let Outcome { status, refusals } = supervisor::run(launch)?;
         if status != 0 && refusals > 0 {
             let calls = if refusals == 1 { "call was" } else { "calls were" };
             output::remark(NAME, format_args!("{refusals} {calls} refused: `mls why` explains"));
         }
         Ok(status.into())
-    }
-}
-
-/// Adds what the machine lacks. Nothing is tried until a start has failed, so a good start pays nothing.
-fn with_remedies(error: Error) -> Error {
-    // The supervisor starts its threads last, so by then the machine has met every requirement.
-    if !crate::sys::launch::is_single_threaded() {
-        return error;
-    }
-    match requirements::of_kernel().into_iter().find_map(|finding| Some((finding.feature, finding.fault?))) {
-        Some((feature, fault)) => {
-            anyhow!("{error:#}\n  missing: {feature}: {fault}\n  `mls doctor` checks all that is needed")
-        }
-        None => error,
     }
 }

@@ -11,6 +11,7 @@ use super::directory::Directory;
 use super::object::ObjectFd;
 use super::{EffectiveLabel, Object, Resolver, Zone};
 use crate::policy::Rule;
+use crate::supervisor::task::Task;
 use crate::sys::stat::{FileId, Stat, Time};
 use crate::sys::{self, Errno, file};
 use crate::tree::is_reserved;
@@ -111,6 +112,18 @@ impl Resolver {
             .filter_map(|files| files.get_mut(&file_id))
             .for_each(|cached| cached.ctime = None);
         self.locate(fd)
+    }
+
+    /// A thread's current directory, whatever its label.
+    pub fn current_directory(&self, task: &Task) -> sys::Result<Object> {
+        if let Some(directory) = task.cwd.get().and_then(|cached| self.directories.get(&cached)) {
+            return Stat::of(&directory).and_then(|stat| self.directory(directory, stat));
+        }
+        let stat = task.cwd.refresh(|| Stat::at(task.directory()?, c"cwd", rustix::fs::AtFlags::empty()))?;
+        match self.directories.get(&stat) {
+            Some(directory) => self.directory(directory, stat),
+            None => self.locate(task.linked("cwd")?),
+        }
     }
 
     pub fn locate_directory(&self, fd: BorrowedFd<'_>, stat: Stat) -> sys::Result<Object> {

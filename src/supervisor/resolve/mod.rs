@@ -3,10 +3,11 @@
 //! `walk` resolves paths and `locate` resolves fds. `directory`, `cwd` and `fast_path` are caches and
 //! shortcuts, which must give the same answers.
 
-mod cwd;
+mod call;
 pub mod devices;
 mod directory;
 mod fast_path;
+pub mod home;
 pub mod inherited;
 mod locate;
 mod object;
@@ -25,7 +26,7 @@ use crate::sys::stat::{FileId, Stat};
 use crate::sys::{self, Errno, file};
 use crate::tree::xattrs::{Location, XattrStore, Xattrs};
 use crate::tree::{STATE, Tree, is_reserved};
-pub use cwd::Current;
+pub use call::Call;
 use directory::{Directory, DirectoryCache};
 pub use locate::AnonymousDevices;
 pub use object::{EffectiveLabel, Object, Writable, Zone};

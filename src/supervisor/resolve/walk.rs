@@ -9,8 +9,8 @@ use std::os::fd::AsFd;
 
 use rustix::fs::{Mode, OFlags, ResolveFlags};
 
+use super::home::Home;
 use super::{Object, ProcEntry, Resolver, Zone};
-use crate::supervisor::syscalls::home::Home;
 use crate::supervisor::task::failure::{Checked, require};
 use crate::supervisor::task::{Task, Tasks};
 use crate::sys::stat::Stat;
@@ -29,7 +29,7 @@ pub struct PathWalk<'a> {
     /// The flags of an `open` that only reads. A regular file at the path's end may come back open with them.
     pub reads: Option<OFlags>,
     /// Gets the first link into the user's real home that is followed.
-    pub borrowed: &'a RefCell<Option<Object>>,
+    pub home_link: &'a RefCell<Option<Object>>,
 }
 
 /// A path's last name, which has not been looked up.
@@ -218,7 +218,7 @@ impl PathWalk<'_> {
             state.ancestors.clear();
         }
         if self.home.lends(&link, &target) {
-            self.borrowed.borrow_mut().get_or_insert(link);
+            self.home_link.borrow_mut().get_or_insert(link);
         }
         let last = self.resolve_parent(state, here, &target)?;
         self.resolve_last(state, last, true)

@@ -1,50 +1,75 @@
 //! Owns the parts of a running session, and wires them: launch, the seccomp notify loop and the tracer.
 
-pub mod launch;
-pub mod notify_loop;
+mod launch;
+mod notify_loop;
 mod request;
 pub mod requirements;
-pub mod tracer;
+mod tracer;
 
 use anyhow::{Context, Result};
 
-use super::syscalls::{home, watchers};
-use super::task::{affinity, blocked};
-use super::{resolve, taint, task};
-use crate::tree::Tree;
+use super::resolve::home::Home;
+use super::resolve::inherited::InheritedFds;
+use super::resolve::{Call, Resolver};
+use super::syscalls::exec::ExpectedExecs;
+use super::syscalls::inotify_filter::Watchers;
+use super::syscalls::replays::Replays;
+use super::syscalls::{self, Parts};
+use super::taint::Recorder;
+use super::task::Tasks;
+use super::task::affinity::Affinity;
+use super::task::blocked::BlockedCalls;
+use super::task::call::{RawCall, Reply};
+use crate::sys;
 pub use request::{Account, Launch, Outcome};
 
-/// The parts of a running session. They live as long as the process, and a handler gets at them through its `Call`.
-pub struct Session {
-    pub tree: &'static Tree,
-    pub resolver: &'static resolve::Resolver,
-    pub inherited: &'static resolve::inherited::InheritedFds,
-    pub recorder: taint::Recorder,
-    pub tasks: task::Tasks,
-    pub home: home::Home,
-    pub watchers: watchers::Watchers,
-    pub waits: blocked::BlockedCalls,
-    pub receivers: notify_loop::Receivers,
-    pub affinity: affinity::Affinity,
-    pub has_network: bool,
-    pub groups: Vec<u32>,
+/// The exit status for a failure of the supervisor's own, as `env` and `timeout` have it.
+pub const OWN_FAILURE: u8 = 125;
+
+/// The parts of a running session, which live as long as the process. Nothing outside `runtime` sees this type.
+struct Supervisor {
+    resolver: &'static Resolver,
+    inherited: &'static InheritedFds,
+    home: Home,
+    recorder: Recorder,
+    tasks: Tasks,
+    watchers: Watchers,
+    execs: ExpectedExecs,
+    replays: Replays,
+    blocked: BlockedCalls,
+    receivers: notify_loop::Receivers,
+    affinity: Affinity,
+    has_network: bool,
+    groups: Vec<u32>,
 }
 
-/// Call it with no other thread running, and exit soon after: its threads are not stopped.
+impl Supervisor {
+    fn resolving<'a>(&'static self, call: &'a RawCall) -> Call<'a> {
+        Call::new(call, self.resolver, self.inherited, &self.tasks, &self.home)
+    }
+
+    /// Runs the handler of a syscall, whether the listener or the tracer has received it.
+    fn answer(&'static self, call: &RawCall) -> sys::Result<Reply> {
+        let Supervisor { recorder, watchers, affinity, execs, replays, has_network, groups, .. } = self;
+        let parts = Parts { recorder, watchers, affinity, execs, replays, has_network: *has_network, groups };
+        syscalls::answer(&self.resolving(call), &parts)
+    }
+}
+
+/// Runs a session to its end. Call it with no other thread running, and exit soon after: its threads are not stopped.
 pub fn run(request: Launch) -> Result<Outcome> {
-    // A thread that panics must take the session with it, not leave its books half kept.
+    // If one thread panics, the others must not go on answering syscalls with half-updated taint state.
+    // The kernel kills every tracee when we exit (`PTRACE_O_EXITKILL`).
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
-        std::process::exit(125);
+        std::process::exit(OWN_FAILURE.into());
     }));
     let terminal = tracer::Terminal::remember();
-    let (session, first_birth, _registration) = launch::start(request)?;
-    std::thread::Builder::new().spawn(move || session.recorder.run_finisher()).context("cannot start a thread")?;
-    notify_loop::start(session).context("cannot start a thread")?;
-    let end = tracer::follow(session, first_birth).context("lost hold of the session's processes")?;
-    terminal.restore(end.was_killed);
-    let refusals =
-        session.recorder.close(end.status).context("the files that this session wrote will keep their labels")?;
-    Ok(Outcome { status: end.status, refusals })
+    let (supervisor, first_fork, _registration) = launch::start(request)?;
+    std::thread::Builder::new().spawn(move || supervisor.recorder.run_finisher()).context("cannot start a thread")?;
+    notify_loop::start(supervisor).context("cannot start a thread")?;
+    let status = tracer::follow(supervisor, first_fork, terminal).context("lost hold of the session's processes")?;
+    let refusals = supervisor.recorder.close(status)?;
+    Ok(Outcome { status, refusals })
 }

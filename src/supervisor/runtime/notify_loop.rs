@@ -11,10 +11,10 @@ use nix::sched::{CloneFlags, unshare};
 use parking_lot::Mutex;
 use syscalls::Sysno;
 
-use crate::supervisor::runtime::Session;
-use crate::supervisor::syscalls::call::{Call, Reply};
+use super::Supervisor;
 use crate::supervisor::task::Task;
-use crate::supervisor::task::affinity::{self, Turn};
+use crate::supervisor::task::affinity::{self, Pinning};
+use crate::supervisor::task::call::{RawCall, Reply, ThreadPool};
 use crate::sys::affinity::{CpuMask, THIS_THREAD};
 use crate::sys::seccomp::{Listener, Notification, Wake};
 use crate::sys::{self, Errno, signal};
@@ -69,17 +69,19 @@ impl Receivers {
 }
 
 /// Starts threads until enough are ready.
-pub fn start(session: &'static Session) -> std::io::Result<()> {
-    let Receivers { ready, wanted, .. } = &session.receivers;
+pub(super) fn start(supervisor: &'static Supervisor) -> std::io::Result<()> {
+    let Receivers { ready, wanted, .. } = &supervisor.receivers;
     while ready.fetch_update(SeqCst, SeqCst, |count| (count < wanted.load(SeqCst)).then_some(count + 1)).is_ok() {
-        std::thread::Builder::new().spawn(move || receive(session)).inspect_err(|_| _ = ready.fetch_sub(1, SeqCst))?;
+        std::thread::Builder::new()
+            .spawn(move || receive(supervisor))
+            .inspect_err(|_| _ = ready.fetch_sub(1, SeqCst))?;
     }
     Ok(())
 }
 
 /// The tracer calls this now and then. If every thread has been in one call since the last time, it adds one.
-pub fn look_for_stall(session: &'static Session) {
-    let Receivers { ready, wanted, listening, received, received_before, is_active, .. } = &session.receivers;
+pub(super) fn add_thread_if_stalled(supervisor: &'static Supervisor) {
+    let Receivers { ready, wanted, listening, received, received_before, is_active, .. } = &supervisor.receivers;
     is_active.store(false, SeqCst);
     let has_moved = received_before.swap(received.load(SeqCst), SeqCst) != received.load(SeqCst);
     let is_unattended = listening.load(SeqCst) == 0;
@@ -87,23 +89,25 @@ pub fn look_for_stall(session: &'static Session) {
     if is_unattended && !has_moved {
         wanted.store((ready.load(SeqCst) + 1).min(MOST_READY), SeqCst);
         // If no thread can be started, calls wait their turn.
-        let _ = start(session);
+        let _ = start(supervisor);
     }
 }
 
-pub fn step_aside<T>(session: &'static Session, wait: impl FnOnce() -> sys::Result<T>) -> sys::Result<T> {
-    let Receivers { ready, blocked, .. } = &session.receivers;
-    ready.fetch_sub(1, SeqCst);
-    let has_room = blocked.fetch_add(1, SeqCst) < MOST_BLOCKED && start(session).is_ok();
-    let result = if has_room { wait() } else { Err(Errno::NOMEM) };
-    blocked.fetch_sub(1, SeqCst);
-    ready.fetch_add(1, SeqCst);
-    result
+impl ThreadPool for Supervisor {
+    fn block(&'static self, task: &Arc<Task>, step: &mut dyn FnMut() -> sys::Result<()>) -> sys::Result<()> {
+        let Receivers { ready, blocked, .. } = &self.receivers;
+        ready.fetch_sub(1, SeqCst);
+        let has_room = blocked.fetch_add(1, SeqCst) < MOST_BLOCKED && start(self).is_ok();
+        let result = if has_room { self.blocked.interruptibly(task, step) } else { Err(Errno::NOMEM) };
+        blocked.fetch_sub(1, SeqCst);
+        ready.fetch_add(1, SeqCst);
+        result
+    }
 }
 
 /// Two programs that call by turns are most often a pipeline, which one thread serves best.
-fn note_caller(session: &'static Session, thread: i32) {
-    let Receivers { callers, wanted, received, is_active, is_crowded, .. } = &session.receivers;
+fn note_caller(supervisor: &'static Supervisor, thread: i32) {
+    let Receivers { callers, wanted, received, is_active, is_crowded, .. } = &supervisor.receivers;
     received.fetch_add(1, SeqCst);
     if !is_active.swap(true, SeqCst) {
         signal::wake_main_thread();
@@ -113,24 +117,24 @@ fn note_caller(session: &'static Session, thread: i32) {
     if callers.len() >= WINDOW {
         callers.sort_unstable();
         callers.dedup();
-        let living = callers.drain(..).filter(|thread| session.tasks.get(*thread).is_some()).count();
+        let living = callers.drain(..).filter(|thread| supervisor.tasks.get(*thread).is_some()).count();
         let cpus = CpuMask::initial().map_or(1, |ours| ours.count());
         wanted.store(if living > 2 { living.min(cpus).min(MOST_PARALLEL) } else { 1 }, SeqCst);
         is_crowded.store(living > 2 * cpus, SeqCst);
-        let _ = start(session);
+        let _ = start(supervisor);
     }
 }
 
-fn receive(session: &'static Session) {
-    let Receivers { listener, ready, wanted, listening, .. } = &session.receivers;
+fn receive(supervisor: &'static Supervisor) {
+    let Receivers { listener, ready, wanted, listening, .. } = &supervisor.receivers;
     unshare(CloneFlags::CLONE_FS).expect("a thread can have a umask of its own");
-    affinity::free(THIS_THREAD);
+    affinity::restore_own_affinity(THIS_THREAD);
     loop {
         listening.fetch_add(1, SeqCst);
         let received = listener.receive();
         listening.fetch_sub(1, SeqCst);
         match received {
-            Ok(notification) => answer(session, notification),
+            Ok(notification) => answer(supervisor, notification),
             Err(_) if listener.has_hung_up() => break,
             Err(_) => continue,
         }
@@ -140,31 +144,34 @@ fn receive(session: &'static Session) {
         }
     }
     // The tie must not keep this thread's id.
-    session.affinity.unpin();
+    supervisor.affinity.unpin();
 }
 
-fn answer(session: &'static Session, notification: Notification<'_>) {
-    note_caller(session, notification.thread);
-    let (Some(task), Some(name)) = (session.tasks.get(notification.thread), Sysno::new(notification.number as usize))
+fn answer(supervisor: &'static Supervisor, notification: Notification<'_>) {
+    note_caller(supervisor, notification.thread);
+    let (Some(task), Some(name)) =
+        (supervisor.tasks.get(notification.thread), Sysno::new(notification.number as usize))
     else {
         return notification.fail(Errno::NOSYS, Wake::SameCpu);
     };
     task.was_interrupted.store(false, SeqCst);
-    let turn = session.affinity.take_turn(&task);
-    let call = Call::new(session, task.clone(), name, notification.arguments);
-    let reply = task.serve().and_then(|()| call.answer());
+    let pinning = supervisor.affinity.note_syscall(&task);
+    let call = RawCall::new(supervisor, task.clone(), name, notification.arguments);
+    let reply = task.serve().and_then(|()| supervisor.answer(&call));
     task.stop_serving();
     tracing::trace!(thread = notification.thread, error = ?reply.as_ref().err(), "{name}");
     // Two that compute would have to share this CPU. The two ends of a pipe take turns anyway.
-    let wake = if turn == Turn::Rival && !call.is_streaming.get() && !session.receivers.is_crowded.load(SeqCst) {
-        Wake::AnyCpu
-    } else {
-        Wake::SameCpu
-    };
+    let wake =
+        if pinning == Pinning::OtherThread && !call.is_streaming.get() && !supervisor.receivers.is_crowded.load(SeqCst)
+        {
+            Wake::AnyCpu
+        } else {
+            Wake::SameCpu
+        };
     let result = match reply {
         Ok(Reply::Proceed) => return notification.proceed(wake),
         Ok(Reply::Value(value)) => Ok(value),
-        Ok(Reply::Descriptor { fd, close_on_exec }) => hand_over(&notification, &task, turn, fd, close_on_exec),
+        Ok(Reply::Descriptor { fd, close_on_exec }) => install_fd(&notification, &task, pinning, fd, close_on_exec),
         // Only the tracer can see to a sequel. The program has marked an `openat2` by itself.
         Ok(Reply::Then(_)) => Err(Errno::INVAL),
         Err(error) => Err(error),
@@ -177,13 +184,13 @@ fn answer(session: &'static Session, notification: Notification<'_>) {
 
 /// Our copy is closed before the program runs again. Otherwise it could outlive the program's,
 /// and hold a lock, keep a FIFO open, or make an exec fail with `ETXTBSY`.
-fn hand_over(
+fn install_fd(
     notification: &Notification<'_>,
     task: &Task,
-    turn: Turn,
+    pinning: Pinning,
     fd: Arc<OwnedFd>,
     close_on_exec: bool,
 ) -> sys::Result<i64> {
     let add = || notification.add_fd(fd.as_fd(), close_on_exec);
-    if turn == Turn::Pinned { add() } else { affinity::together(task, add) }
+    if pinning == Pinning::Pinned { add() } else { affinity::on_one_cpu(task, add) }
 }

@@ -73,6 +73,16 @@ fn release() -> Finding {
     }
 }
 
+/// Adds to the error of a failed start what the machine lacks. A start that succeeds probes nothing, and pays nothing.
+pub fn add_remedy(error: anyhow::Error) -> anyhow::Error {
+    match of_kernel().into_iter().find_map(|finding| Some((finding.feature, finding.fault?))) {
+        Some((feature, fault)) => {
+            anyhow::anyhow!("{error:#}\n  missing: {feature}: {fault}\n  `mls doctor` checks all that is needed")
+        }
+        None => error,
+    }
+}
+
 /// Enters a new user namespace, and then `others`.
 fn enter(others: CloneFlags) -> sys::Result<()> {
     let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());

@@ -3,14 +3,18 @@
 
 use std::os::fd::AsFd;
 
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
 use rustix::fs::{major, minor};
 
 use crate::policy::Rule;
-use crate::supervisor::resolve::{Object, Zone};
-use crate::supervisor::runtime::Session;
-use crate::supervisor::syscalls::call::{Call, Reply};
+use crate::supervisor::resolve::Call;
+use crate::supervisor::resolve::{Object, Resolver, Zone};
+use crate::supervisor::taint::Recorder;
 use crate::supervisor::taint::shortened;
 use crate::supervisor::task::Task;
+use crate::supervisor::task::affinity::Affinity;
+use crate::supervisor::task::call::Reply;
 use crate::supervisor::task::failure::{Checked, require};
 use crate::sys::abi::binfmt::{self, Executable};
 use crate::sys::stat::Stat;
@@ -24,7 +28,7 @@ const ALL_ARGUMENTS: usize = 6 << 20;
 const AT_EXECVE_CHECK: i32 = linux_raw_sys::general::AT_EXECVE_CHECK as i32;
 
 /// What an exec must turn out to have loaded.
-pub struct Expected {
+pub struct ExpectedExec {
     /// The scripts, if any, and then the binary.
     programs: Vec<Object>,
     loader: Option<Object>,
@@ -34,15 +38,26 @@ pub struct Expected {
     command_line: blake3::Hash,
 }
 
-fn runnable(session: &Session, program: &Object) -> Checked<()> {
-    program.readable(&session.resolver.subject)?;
+/// For each thread, the exec that it was last allowed to try.
+#[derive(Default)]
+pub struct ExpectedExecs(Mutex<FxHashMap<i32, ExpectedExec>>);
+
+impl ExpectedExecs {
+    pub fn take(&self, thread: i32) -> Option<ExpectedExec> {
+        self.0.lock().remove(&thread)
+    }
+}
+
+/// Checks that the session may execute a file, which counts as reading it.
+fn runnable(resolver: &Resolver, recorder: &Recorder, program: &Object) -> Checked<()> {
+    program.readable(&resolver.subject)?;
     if program.zone() == Zone::Unlocated {
         return Err(program.refusal(Rule::System));
     }
     require(program.stat.is_file(), if program.stat.is_link() { Errno::LOOP } else { Errno::ACCESS })?;
     sys::passthrough::access(program.as_fd(), libc::X_OK)?;
-    session.resolver.note_opened(program);
-    session.recorder.prepare_to_use(program, true)
+    resolver.note_opened(program);
+    recorder.prepare_to_use(program, true)
 }
 
 fn read_arguments(call: &Call, mut list: u64) -> Checked<Vec<Vec<u8>>> {
@@ -58,14 +73,22 @@ fn read_arguments(call: &Call, mut list: u64) -> Checked<Vec<Vec<u8>>> {
 }
 
 /// `first` is the index of the path among the arguments.
-pub fn check(call: &Call, directory: i32, first: usize, flags: i32) -> Checked<Reply> {
+pub fn check(
+    call: &Call,
+    recorder: &Recorder,
+    affinity: &Affinity,
+    execs: &ExpectedExecs,
+    directory: i32,
+    first: usize,
+    flags: i32,
+) -> Checked<Reply> {
     require(flags & !(libc::AT_EMPTY_PATH | libc::AT_SYMLINK_NOFOLLOW | AT_EXECVE_CHECK) == 0, Errno::INVAL)?;
     let path = call.path(call.word(first))?;
     let mut program = match path.is_empty() && flags & libc::AT_EMPTY_PATH != 0 {
         true => call.held(directory)?,
         false => call.find(directory, &path, flags & libc::AT_SYMLINK_NOFOLLOW == 0)?.existing()?,
     };
-    runnable(call.session, &program)?;
+    runnable(call.resolver(), recorder, &program)?;
     if flags & AT_EXECVE_CHECK != 0 {
         return Ok(Reply::Value(0));
     }
@@ -88,34 +111,37 @@ pub fn check(call: &Call, directory: i32, first: usize, flags: i32) -> Checked<R
         };
         require(programs.len() <= DEEPEST, Errno::LOOP)?;
         program = call.find(libc::AT_FDCWD, &interpreter, true)?.existing()?;
-        runnable(call.session, &program)?;
+        runnable(call.resolver(), recorder, &program)?;
         // The interpreter, its argument and the script's name take the place of the first argument.
         let script = std::mem::replace(&mut name, interpreter.clone());
         before = [interpreter].into_iter().chain(argument).chain([script]).chain(before.into_iter().skip(1)).collect();
     };
-    loader.iter().try_for_each(|loader| runnable(call.session, loader))?;
+    loader.iter().try_for_each(|loader| runnable(call.resolver(), recorder, loader))?;
     let given = before.iter().chain(arguments.iter().skip(usize::from(!before.is_empty())));
     let command_line =
         given.fold(&mut blake3::Hasher::new(), |hasher, argument| hasher.update(argument).update(&[0])).finalize();
     if call.task.id != call.task.process.id {
         // It is about to get another id, under which nobody would untie it.
-        call.session.affinity.unpin();
+        affinity.unpin();
     }
-    *call.task.exec.lock() = Some(Expected { programs, loader, arguments: shortened(&arguments), command_line });
+    execs
+        .0
+        .lock()
+        .insert(call.task.id, ExpectedExec { programs, loader, arguments: shortened(&arguments), command_line });
     Ok(Reply::Proceed)
 }
 
 /// Call when the kernel has loaded a program, which has not yet run.
-pub(in crate::supervisor) fn verify(session: &Session, task: &Task, expected: Option<Expected>) -> Checked<()> {
-    let Expected { mut programs, loader, arguments, command_line } = expected.ok_or(Errno::PERM)?;
+pub fn verify(resolver: &Resolver, recorder: &Recorder, task: &Task, expected: Option<ExpectedExec>) -> Checked<()> {
+    let ExpectedExec { mut programs, loader, arguments, command_line } = expected.ok_or(Errno::PERM)?;
     if blake3::hash(&task.report("cmdline")?) != command_line {
         return Err(programs[0].refusal(Rule::Process));
     }
     let mut binary = Stat::at(task.directory()?, c"exe", rustix::fs::AtFlags::empty())?;
     // It may have been replaced in good faith, so another one is judged by its own label.
     if programs.last().is_none_or(|program| program.stat.file_id() != binary.file_id()) {
-        let actual = session.resolver.locate(task.linked("exe")?)?;
-        runnable(session, &actual)?;
+        let actual = resolver.locate(task.linked("exe")?)?;
+        runnable(resolver, recorder, &actual)?;
         binary = actual.stat;
         programs.push(actual);
     }
@@ -132,12 +158,12 @@ pub(in crate::supervisor) fn verify(session: &Session, task: &Task, expected: Op
             continue;
         }
         // Btrfs and overlays give other numbers here than to `stat`. Nobody in a session can change a path in the system.
-        let mapped = session.resolver.locate(session.resolver.handle_at(path.trim_ascii_start())?)?;
+        let mapped = resolver.locate(resolver.handle_at(path.trim_ascii_start())?)?;
         require(mapped.zone() == Zone::System || has_inode(&mapped.stat), Errno::PERM)?;
-        runnable(session, &mapped)?;
+        runnable(resolver, recorder, &mapped)?;
         if !programs.iter().any(|program| program.stat.file_id() == mapped.stat.file_id()) {
             programs.push(mapped);
         }
     }
-    session.recorder.executed(task, &programs, arguments)
+    recorder.executed(task, &programs, arguments)
 }

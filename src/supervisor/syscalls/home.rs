@@ -6,14 +6,13 @@
 
 use std::collections::BTreeSet;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 
-use rustix::fs::{AtFlags, CWD, Dir, Mode, OFlags, RenameFlags};
+use rustix::fs::{AtFlags, Dir, Mode, OFlags, RenameFlags};
 
+use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::{Last, Lookup, Object, Zone};
-use crate::supervisor::syscalls::call::Call;
 use crate::supervisor::syscalls::create::{create, staging_name};
+use crate::supervisor::taint::Recorder;
 use crate::supervisor::task::failure::{Checked, require};
 use crate::sys::stat::Stat;
 use crate::sys::{self, Errno, file};
@@ -26,11 +25,6 @@ const MOST_BORROWED: usize = 20_000;
 
 /// Adopted dot directories down to this depth get links to what is new in the real home.
 const DEEPEST_UPDATE: u32 = 4;
-
-pub struct Home {
-    /// The real home's path, with a slash at its end.
-    real: Option<Vec<u8>>,
-}
 
 fn names_in(directory: BorrowedFd<'_>) -> sys::Result<BTreeSet<Vec<u8>>> {
     let entries = Dir::new(file::reopen(directory, OFlags::RDONLY | OFlags::DIRECTORY)?)?.take(MOST_BORROWED + 1);
@@ -80,55 +74,37 @@ fn refresh(call: &Call, ours: BorrowedFd<'_>, path: &[u8], depth: u32) -> Checke
 
 /// Call at the start of a session: links what is new in the real home, and unlinks what has gone from it.
 pub fn refresh_links(call: &Call) {
-    let Some(real) = &call.session.home.real else { return };
+    let Some(real) = &call.home.real else { return };
     let home = call.find(libc::AT_FDCWD, HOME_IN_SESSION.as_bytes(), true).and_then(Lookup::existing);
     if let Err(failure) = home.and_then(|home| refresh(call, home.as_fd(), real, 0)) {
         tracing::info!("the real home's files are not linked into the session's: {failure:?}");
     }
 }
 
-impl Home {
-    pub fn new(real: Option<&Path>) -> Home {
-        Home {
-            real: real.filter(|path| path.parent().is_some()).map(|path| [path.as_os_str().as_bytes(), b"/"].concat()),
-        }
-    }
-
-    /// Whether a link with this target is a borrowed one.
-    pub fn lends(&self, link: &Object, target: &[u8]) -> bool {
-        link.zone() == Zone::Home
-            && link.xattrs.origin.is_none()
-            && self.real.as_ref().is_some_and(|real| target.starts_with(real))
-    }
-
-    /// Whether it is a borrowed link to a file. Such a link passes for the file, because programs
-    /// that follow links by themselves, as git does, would otherwise try to write beside the real one.
-    pub fn lends_file(&self, link: &Object) -> bool {
-        let is_file = |target: Vec<u8>| {
-            self.lends(link, &target) && Stat::at(CWD, target, AtFlags::empty()).is_ok_and(|it| it.is_file())
-        };
-        link.zone() == Zone::Home && file::read_link(link).is_ok_and(is_file)
-    }
-}
-
 /// A program that enters or opens a directory such as `~/.cache` goes on by relative names, which
 /// pass no link. So that is adopted at once, down to `depth`. Returns whether to look it up again.
-pub fn is_adopted_on_entry(call: &Call, found: &Object, depth: usize) -> bool {
+pub fn is_adopted_on_entry(call: &Call, recorder: &Recorder, found: &Object, depth: usize) -> bool {
     let is_wanted = |_: &Object| {
         let path = found.path();
-        let rest = call.session.home.real.as_ref().and_then(|real| path.strip_prefix(&real[..]));
+        let rest = call.home.real.as_ref().and_then(|real| path.strip_prefix(&real[..]));
         rest.is_some_and(|rest| rest.starts_with(b".") && rest.split(|&byte| byte == b'/').count() <= depth)
     };
-    found.stat.is_directory() && found.zone() == Zone::System && call.adopt_borrowed(is_wanted)
+    found.stat.is_directory() && found.zone() == Zone::System && copy_up_followed_link(call, recorder, is_wanted)
+}
+
+/// Copies up the first link into the real home that this syscall's lookups followed, if `is_wanted` agrees.
+/// Returns whether the lookup should be made again.
+pub fn copy_up_followed_link(call: &Call, recorder: &Recorder, is_wanted: impl FnOnce(&Object) -> bool) -> bool {
+    call.home_link.take().is_some_and(|link| is_wanted(&link) && adopt(call, recorder, &link).is_ok())
 }
 
 /// Puts a copy of what a borrowed link leads to in its place.
-pub fn adopt(call: &Call, link: &Object) -> Checked<()> {
+fn adopt(call: &Call, recorder: &Recorder, link: &Object) -> Checked<()> {
     let (directory, name) = call.resolver().parent_and_name(link)?;
     let target = file::read_link(link)?;
     let last = Last { directory, name, has_slash: false };
     let unlink = || {
-        let _locked = call.session.tree.lock()?;
+        let _locked = call.tree().lock()?;
         // If it is not there, another process has been quicker.
         match Stat::entry(last.directory.as_fd(), &last.name) {
             Ok(stat) if stat.file_id() == link.stat.file_id() => {
@@ -147,7 +123,7 @@ pub fn adopt(call: &Call, link: &Object) -> Checked<()> {
     if real.stat.is_file() && real.stat.size() <= LARGEST_COPY {
         let mut original = std::fs::File::from(file::reopen(&real, OFlags::RDONLY)?);
         unlink()?;
-        let copied = create(call, &last, |directory, name| {
+        let copied = create(call, recorder, &last, |directory, name| {
             let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
             let mut copy = std::fs::File::from(rustix::fs::openat(directory, name, flags, mode)?);
             if let Err(error) = std::io::copy(&mut original, &mut copy) {
@@ -160,7 +136,7 @@ pub fn adopt(call: &Call, link: &Object) -> Checked<()> {
     }
     require(real.stat.is_directory(), Errno::ACCESS)?;
     let (names, staged) = (names_in(real.as_fd())?, staging_name());
-    let _locked = call.session.tree.lock()?;
+    let _locked = call.tree().lock()?;
     if Stat::entry(last.directory.as_fd(), &last.name)?.file_id() != link.stat.file_id() {
         return Ok(());
     }

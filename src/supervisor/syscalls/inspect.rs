@@ -6,24 +6,25 @@ use rustix::fs::ResolveFlags;
 use zerocopy::IntoBytes;
 
 use super::permit;
+use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::{ProcEntry, StatResult};
-use crate::supervisor::runtime::tracer::ExitCheck;
-use crate::supervisor::syscalls::call::{Call, DONE, Name, Reply};
 use crate::supervisor::syscalls::home;
+use crate::supervisor::taint::Recorder;
+use crate::supervisor::task::call::{DONE, ExitCheck, ObjectArg, Reply};
 use crate::supervisor::task::failure::{Checked, Failure, require};
 use crate::sys::{Errno, arch, passthrough};
 
-pub fn stat(call: &Call, name: Name, out: u64) -> Checked<Reply> {
+pub fn stat(call: &Call, name: ObjectArg, out: u64) -> Checked<Reply> {
     call.task.write(out, arch::encode_stat(&call.stat(name)?).as_bytes())?;
     DONE
 }
 
 pub fn fstat(call: &Call) -> Checked<Reply> {
     require(call.int(0) >= 0, Errno::BADF)?;
-    stat(call, Name::Path { directory: call.int(0), address: 0, flags: libc::AT_EMPTY_PATH }, call.word(1))
+    stat(call, ObjectArg::Path { directory: call.int(0), address: 0, flags: libc::AT_EMPTY_PATH }, call.word(1))
 }
 
-pub fn statx(call: &Call, name: Name) -> Checked<Reply> {
+pub fn statx(call: &Call, name: ObjectArg) -> Checked<Reply> {
     let object = call.object(name)?;
     call.task.write(
         call.word(4),
@@ -37,7 +38,7 @@ pub fn statfs(call: &Call) -> Checked<Reply> {
     DONE
 }
 
-pub fn access(call: &Call, name: Name, mode: i32) -> Checked<Reply> {
+pub fn access(call: &Call, name: ObjectArg, mode: i32) -> Checked<Reply> {
     require(mode & !7 == 0, Errno::INVAL)?;
     let object = call.object(name)?;
     if mode & (libc::R_OK | libc::W_OK) != 0 {
@@ -48,7 +49,7 @@ pub fn access(call: &Call, name: Name, mode: i32) -> Checked<Reply> {
 }
 
 /// `first` is the index of the path among the arguments.
-pub fn readlink(call: &Call, directory: i32, first: usize) -> Checked<Reply> {
+pub fn readlink(call: &Call, recorder: &Recorder, directory: i32, first: usize) -> Checked<Reply> {
     let room = call.int(first + 2);
     require(room > 0, Errno::INVAL)?;
     let path = call.path(call.word(first))?;
@@ -63,7 +64,7 @@ pub fn readlink(call: &Call, directory: i32, first: usize) -> Checked<Reply> {
     link.readable(call.subject())?;
     let walk = call.walk(ResolveFlags::empty());
     let mut target = walk.target(&link)?;
-    if let Some(entry) = ProcEntry::of(&link, &call.session.tasks)? {
+    if let Some(entry) = ProcEntry::of(&link, call.tasks)? {
         // It tells the present name of an open object, which the officer may have raised since.
         entry.readable(&link, &call.task)?;
         if let Err(refusal @ Failure::Refused(_)) = walk.magic_link_target(&link) {
@@ -71,24 +72,24 @@ pub fn readlink(call: &Call, directory: i32, first: usize) -> Checked<Reply> {
         }
     }
     target.truncate(room as usize);
-    call.recorder().told(&call.task, &call.session.tasks, &link)?;
+    recorder.told(&call.task, call.tasks, &link)?;
     call.task.write(call.word(first + 1), &target)?;
     Ok(Reply::Value(target.len() as i64))
 }
 
-pub fn chdir(call: &Call) -> Checked<Reply> {
+pub fn chdir(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     let mut directory = call.object(call.named(0, 0))?;
-    while home::is_adopted_on_entry(call, &directory, usize::MAX) {
+    while home::is_adopted_on_entry(call, recorder, &directory, usize::MAX) {
         directory = call.object(call.named(0, 0))?;
     }
     require(directory.stat.is_directory(), Errno::NOTDIR)?;
     call.resolver().may_enter(&directory)?;
-    call.task.current.begin_chdir();
-    Ok(Reply::Then(ExitCheck::Directory))
+    call.task.cwd.begin_chdir();
+    Ok(Reply::Then(ExitCheck::Chdir))
 }
 
 /// We do not see this call end, so from now on `/proc` is asked at each lookup.
 pub fn fchdir(call: &Call) -> Checked<Reply> {
-    call.task.current.begin_chdir();
+    call.task.cwd.begin_chdir();
     Ok(Reply::Proceed)
 }

@@ -4,7 +4,9 @@ use std::os::fd::AsFd;
 
 use syscalls::Sysno;
 
-use crate::supervisor::syscalls::call::{Call, Reply};
+use crate::supervisor::resolve::Call;
+use crate::supervisor::taint::Recorder;
+use crate::supervisor::task::call::Reply;
 use crate::supervisor::task::failure::Checked;
 use crate::sys::abi::dirent::{self, Dirent, DirentFormat};
 use crate::sys::stat::Stat;
@@ -12,7 +14,7 @@ use crate::sys::{Errno, passthrough};
 
 const LARGEST_BATCH: usize = 32 << 10;
 
-pub fn entries(call: &Call) -> Checked<Reply> {
+pub fn entries(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     // Our copy shares its offset with the program's descriptor.
     let fd = call.task.descriptor(call.int(0))?;
     let stat = Stat::of(&fd)?;
@@ -22,7 +24,7 @@ pub fn entries(call: &Call) -> Checked<Reply> {
     }
     let directory = call.resolver().locate_directory(fd.as_fd(), stat)?;
     directory.readable(call.subject())?;
-    call.recorder().listed(&call.task, &directory)?;
+    recorder.listed(&call.task, &directory)?;
     let mut batch = vec![0; (call.int(2) as u32 as usize).min(LARGEST_BATCH)];
     let format = if call.name == Sysno::getdents64 { DirentFormat::Dirent64 } else { DirentFormat::Legacy };
     let mut shown = Vec::new();

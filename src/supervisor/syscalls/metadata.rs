@@ -5,14 +5,16 @@ use std::os::fd::AsFd;
 use rustix::fs::{AtFlags, CWD, Gid, Mode, Timespec, Timestamps, Uid};
 
 use super::permit;
+use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::devices::Device;
-use crate::supervisor::syscalls::call::{Call, DONE, Name, Reply};
+use crate::supervisor::taint::Recorder;
+use crate::supervisor::task::call::{DONE, ObjectArg, Reply};
 use crate::supervisor::task::failure::{Checked, require};
 use crate::sys::Errno;
 use crate::sys::file::{or_by_path, proc_fd_path};
 use crate::sys::passthrough::{IntIoctl, ioctl};
 
-pub fn chmod(call: &Call, name: Name, mode: i32) -> Checked<Reply> {
+pub fn chmod(call: &Call, name: ObjectArg, mode: i32) -> Checked<Reply> {
     let (object, mode) = (call.object(name)?, Mode::from_raw_mode(mode as u32));
     require(!object.stat.is_link(), Errno::OPNOTSUPP)?;
     let object = permit::change(call, &object)?;
@@ -21,11 +23,11 @@ pub fn chmod(call: &Call, name: Name, mode: i32) -> Checked<Reply> {
 }
 
 /// `first` is the index of the user's id among the arguments.
-pub fn chown(call: &Call, name: Name, first: usize) -> Checked<Reply> {
+pub fn chown(call: &Call, name: ObjectArg, first: usize) -> Checked<Reply> {
     let [uid, gid] = [first, first + 1].map(|index| Some(call.int(index) as u32).filter(|&id| id != u32::MAX));
     let object = call.object(name)?;
     // We hold the group that opens a site tree, but it is not the user's to give to a file.
-    require(gid.is_none() || gid != call.session.tree.site_group, Errno::PERM)?;
+    require(gid.is_none() || gid != call.tree().site_group, Errno::PERM)?;
     rustix::fs::chownat(
         permit::change(call, &object)?,
         c"",
@@ -44,7 +46,7 @@ pub enum Clock {
     Nanoseconds,
 }
 
-pub fn times(call: &Call, name: Name, address: u64, clock: Clock) -> Checked<Reply> {
+pub fn times(call: &Call, recorder: &Recorder, name: ObjectArg, address: u64, clock: Clock) -> Checked<Reply> {
     let now = libc::UTIME_NOW as u64;
     let [accessed, accessed_part, modified, modified_part] = match clock {
         _ if address == 0 => [0, now, 0, now],
@@ -60,8 +62,8 @@ pub fn times(call: &Call, name: Name, address: u64, clock: Clock) -> Checked<Rep
         return DONE;
     }
     let name = match name {
-        Name::Path { directory, address: 0, flags } if directory != libc::AT_FDCWD => {
-            require(flags == 0, Errno::INVAL).map(|()| Name::Descriptor(directory))?
+        ObjectArg::Path { directory, address: 0, flags } if directory != libc::AT_FDCWD => {
+            require(flags == 0, Errno::INVAL).map(|()| ObjectArg::Descriptor(directory))?
         }
         name => name,
     };
@@ -74,14 +76,14 @@ pub fn times(call: &Call, name: Name, address: u64, clock: Clock) -> Checked<Rep
         return DONE;
     }
     let object = permit::change(call, &object)?;
-    call.recorder().setting_times(&object);
+    recorder.setting_times(&object);
     or_by_path(rustix::fs::futimens(object, &times), || {
         rustix::fs::utimensat(CWD, proc_fd_path(&object), &times, AtFlags::empty())
     })?;
     DONE
 }
 
-pub fn set_inode_flags(call: &Call) -> Checked<Reply> {
+pub fn set_inode_flags(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     let fd = call.task.descriptor(call.int(0))?;
     let mut flags = [0; 4];
     call.task.read(call.word(2), &mut flags)?;
@@ -91,7 +93,7 @@ pub fn set_inode_flags(call: &Call) -> Checked<Reply> {
     // Inode flags are content, as xattrs are. Archivers set those that a file has already, which writes nothing.
     if rustix::fs::ioctl_getflags(&fd)?.bits() != flags as u32 {
         let apply = || ioctl(fd.as_fd(), IntIoctl::SetInodeFlags, flags).map(drop);
-        call.recorder().set_attribute(&call.task, &object, apply)?;
+        recorder.set_attribute(&call.task, &object, apply)?;
     }
     DONE
 }

@@ -5,9 +5,12 @@ use std::os::fd::AsFd;
 
 use rustix::fs::{AtFlags, CWD, RenameFlags};
 
+use super::inotify_filter::Watchers;
 use super::{create, permit};
+use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::{Last, Object, Writable, Zone};
-use crate::supervisor::syscalls::call::{Call, DONE, Name, Reply};
+use crate::supervisor::taint::Recorder;
+use crate::supervisor::task::call::{DONE, ObjectArg, Reply};
 use crate::supervisor::task::failure::{Checked, require};
 use crate::sys::stat::Stat;
 use crate::sys::{Errno, file, passthrough};
@@ -87,14 +90,20 @@ fn note_loss(lock: &TreeLock<'_>, object: &Object) {
 }
 
 /// Call without the tree's lock, when an object has been removed or replaced.
-fn let_go(call: &Call, object: &Object) {
+fn let_go(call: &Call, watchers: &'static Watchers, object: &Object) {
     if object.stat.is_directory() {
         call.resolver().forget(object);
-        call.session.watchers.catch_up(Some(object));
+        watchers.catch_up(Some(object));
     }
 }
 
-pub fn remove(call: &Call, name: Name, flags: i32) -> Checked<Reply> {
+pub fn remove(
+    call: &Call,
+    recorder: &Recorder,
+    watchers: &'static Watchers,
+    name: ObjectArg,
+    flags: i32,
+) -> Checked<Reply> {
     let last = call.last(name)?;
     match (&last.name[..], flags) {
         (b"" | b"." | b"..", 0) => return Err(Errno::ISDIR.into()),
@@ -103,8 +112,8 @@ pub fn remove(call: &Call, name: Name, flags: i32) -> Checked<Reply> {
         (b"..", _) => return Err(Errno::NOTEMPTY.into()),
         _ => {}
     }
-    call.session.watchers.catch_up(None);
-    let lock = call.session.tree.lock()?;
+    watchers.catch_up(None);
+    let lock = call.tree().lock()?;
     let entry = Entry::find(call, &last)?;
     let object = entry.object.as_ref().ok_or(Errno::NOENT)?;
     entry.check(call)?;
@@ -114,12 +123,19 @@ pub fn remove(call: &Call, name: Name, flags: i32) -> Checked<Reply> {
     rustix::fs::unlinkat(&entry.directory, &entry.name[..], AtFlags::from_bits_retain(flags as u32))?;
     note_loss(&lock, object);
     drop(lock);
-    let_go(call, object);
-    call.recorder().removed(&call.task, object, &entry.path());
+    let_go(call, watchers, object);
+    recorder.removed(&call.task, object, &entry.path());
     DONE
 }
 
-pub fn rename(call: &Call, from: Name, to: Name, flags: i32) -> Checked<Reply> {
+pub fn rename(
+    call: &Call,
+    recorder: &Recorder,
+    watchers: &'static Watchers,
+    from: ObjectArg,
+    to: ObjectArg,
+    flags: i32,
+) -> Checked<Reply> {
     let flags = RenameFlags::from_bits_retain(flags as u32);
     let exchanges = flags.contains(RenameFlags::EXCHANGE);
     require(flags.bits() < 8 && (!exchanges || flags == RenameFlags::EXCHANGE), Errno::INVAL)?;
@@ -130,14 +146,14 @@ pub fn rename(call: &Call, from: Name, to: Name, flags: i32) -> Checked<Reply> {
         // Through a borrowed link, a program's own home is on two mounts.
         [&from, &to]
             .into_iter()
-            .filter(|_| call.has_borrowed())
+            .filter(|_| call.home_link.borrow().is_some())
             .try_for_each(|last| last.directory.entries_changeable(call.subject()))?;
         return Err(Errno::XDEV.into());
     }
     require(from.is_real_name(), Errno::BUSY)?;
     require(to.is_real_name(), if flags.contains(RenameFlags::NOREPLACE) { Errno::EXIST } else { Errno::BUSY })?;
-    call.session.watchers.catch_up(None);
-    let lock = call.session.tree.lock()?;
+    watchers.catch_up(None);
+    let lock = call.tree().lock()?;
     let from = Entry::find(call, &from)?;
     require(from.object.is_some(), Errno::NOENT)?;
     let to = Entry::find(call, &to)?;
@@ -164,23 +180,23 @@ pub fn rename(call: &Call, from: Name, to: Name, flags: i32) -> Checked<Reply> {
         .for_each(|(other, xattrs)| note_name(&lock, other, xattrs, &from.directory, from.bare_name()));
     drop(lock);
     match other {
-        Some(other) if exchanges => call.recorder().renamed(&call.task, &other, &to_path, &from_path, None),
-        Some(other) => let_go(call, &other),
+        Some(other) if exchanges => recorder.renamed(&call.task, &other, &to_path, &from_path, None),
+        Some(other) => let_go(call, watchers, &other),
         None => {}
     }
-    call.recorder().renamed(&call.task, &moved, &from_path, &to_path, to.object.as_ref());
+    recorder.renamed(&call.task, &moved, &from_path, &to_path, to.object.as_ref());
     DONE
 }
 
-pub fn linkat(call: &Call) -> Checked<Reply> {
+pub fn linkat(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     let flags = call.flags(4, libc::AT_SYMLINK_FOLLOW | libc::AT_EMPTY_PATH)?;
     let nofollow = if flags & libc::AT_SYMLINK_FOLLOW == 0 { libc::AT_SYMLINK_NOFOLLOW } else { 0 };
-    link(call, call.named_at(0, flags | nofollow), call.named_at(2, 0))
+    link(call, recorder, call.named_at(0, flags | nofollow), call.named_at(2, 0))
 }
 
-pub fn link(call: &Call, from: Name, to: Name) -> Checked<Reply> {
+pub fn link(call: &Call, recorder: &Recorder, from: ObjectArg, to: ObjectArg) -> Checked<Reply> {
     let (object, last) = (call.object(from)?, create::last_without_slash(call, to)?);
-    let lock = call.session.tree.lock()?;
+    let lock = call.tree().lock()?;
     let directory = create::vacancy(call, &last)?;
     require(object.stat.mount() == directory.stat.mount(), Errno::XDEV)?;
     if object.stat.is_directory() {
@@ -192,6 +208,6 @@ pub fn link(call: &Call, from: Name, to: Name) -> Checked<Reply> {
     rustix::fs::linkat(CWD, file::proc_fd_path(&writable), &directory, &last.name[..], AtFlags::SYMLINK_FOLLOW)?;
     note_name(&lock, &object, &xattrs, &directory, &last.name);
     drop(lock);
-    call.recorder().linked(&call.task, &object, &directory.path_of(&last.name));
+    recorder.linked(&call.task, &object, &directory.path_of(&last.name));
     DONE
 }

@@ -8,11 +8,13 @@ use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
 
 use super::{create, permit};
 use crate::policy::Rule;
+use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::devices::Device;
 use crate::supervisor::resolve::{Last, Lookup, Object, PathWalk, Zone};
-use crate::supervisor::runtime::tracer::{ExitCheck, MARK};
-use crate::supervisor::syscalls::call::{Call, DONE, Reply};
 use crate::supervisor::syscalls::home;
+use crate::supervisor::taint::Recorder;
+use crate::supervisor::task::affinity::Affinity;
+use crate::supervisor::task::call::{DONE, ExitCheck, OPENAT2_TAG, Reply};
 use crate::supervisor::task::failure::{Checked, require};
 use crate::sys::{self, Errno, file, sticky};
 
@@ -32,7 +34,7 @@ struct Request {
 }
 
 impl Request {
-    fn find(&self, call: &Call) -> Checked<Lookup> {
+    fn find(&self, call: &Call, recorder: &Recorder) -> Checked<Lookup> {
         let is_exclusive = self.flags.contains(OFlags::CREATE | OFlags::EXCL) && !self.flags.contains(OFlags::PATH);
         let follow = !self.flags.contains(OFlags::NOFOLLOW) && !is_exclusive;
         let creates = self.flags.contains(OFlags::CREATE) && !self.flags.contains(OFlags::PATH);
@@ -44,26 +46,34 @@ impl Request {
                 &self.path,
                 follow,
             )?;
-            if !matches!(&found, Lookup::Object(object) if home::is_adopted_on_entry(call, object, 2)) {
+            if !matches!(&found, Lookup::Object(object) if home::is_adopted_on_entry(call, recorder, object, 2)) {
                 return Ok(found);
             }
         }
     }
 }
 
-pub fn open(call: &Call, directory: i32, path: u64, flags: i32, mode: i32) -> Checked<Reply> {
+pub fn open(
+    call: &Call,
+    recorder: &Recorder,
+    affinity: &Affinity,
+    directory: i32,
+    path: u64,
+    flags: i32,
+    mode: i32,
+) -> Checked<Reply> {
     let (flags, mode) = (
         OFlags::from_bits_retain(flags as u32 & u64::from(sys::arch::VALID_OPEN_FLAGS) as u32),
         Mode::from_raw_mode(mode as u32 & 0o7777),
     );
     let request = Request { directory, path: call.path(path)?, flags, mode, how: ResolveFlags::empty() };
     if flags.contains(OFlags::PATH) {
-        return request.find(call)?.existing().map(|_| Reply::Then(ExitCheck::Handle));
+        return request.find(call, recorder)?.existing().map(|_| Reply::Then(ExitCheck::PathFd));
     }
-    perform(call, &request)
+    perform(call, recorder, affinity, &request)
 }
 
-pub fn openat2(call: &Call) -> Checked<Reply> {
+pub fn openat2(call: &Call, recorder: &Recorder, affinity: &Affinity) -> Checked<Reply> {
     let [flags, mode, how] = call.extensible(call.word(2), call.word(3))?;
     require(flags & !u64::from(sys::arch::VALID_OPEN_FLAGS) == 0 && how & !0x3f == 0, Errno::INVAL)?;
     let (flags, how) = (OFlags::from_bits_retain(flags as u32), ResolveFlags::from_bits_retain(how));
@@ -72,8 +82,8 @@ pub fn openat2(call: &Call) -> Checked<Reply> {
     require(!how.contains(ResolveFlags::BENEATH | ResolveFlags::IN_ROOT), Errno::INVAL)?;
     require(!(how.contains(ResolveFlags::CACHED) && (creates || flags.contains(OFlags::TRUNC))), Errno::AGAIN)?;
     let is_handle = flags.contains(OFlags::PATH);
-    if !is_handle && call.word(5) as u32 != MARK as u32 {
-        return Ok(Reply::Then(ExitCheck::Mediation));
+    if !is_handle && call.word(5) as u32 != OPENAT2_TAG as u32 {
+        return Ok(Reply::Then(ExitCheck::TaggedOpenat2));
     }
     let request = Request {
         directory: call.int(0),
@@ -83,33 +93,35 @@ pub fn openat2(call: &Call) -> Checked<Reply> {
         how,
     };
     if !is_handle {
-        return perform(call, &request);
+        return perform(call, recorder, affinity, &request);
     }
     require(
         (flags - (OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC)).is_empty(),
         Errno::INVAL,
     )?;
-    let object = request.find(call)?.existing()?;
+    let object = request.find(call, recorder)?.existing()?;
     // The other restrictions only refuse, and none has. This one changes where a path leads.
     let path = how.contains(ResolveFlags::IN_ROOT).then(|| file::path_of_fd(&object)).transpose()?;
-    Ok(Reply::Then(ExitCheck::HandleByOpenat { flags: flags.bits() as i32, path }))
+    Ok(Reply::Then(ExitCheck::PathFdByOpenat { flags: flags.bits() as i32, path }))
 }
 
-fn perform(call: &Call, request: &Request) -> Checked<Reply> {
+fn perform(call: &Call, recorder: &Recorder, affinity: &Affinity, request: &Request) -> Checked<Reply> {
     let flags = request.flags;
     let creates = flags.contains(OFlags::CREATE);
     require(!(creates && flags.contains(OFlags::DIRECTORY)), Errno::INVAL)?;
     require(!flags.contains(TMPFILE) || flags.contains(OFlags::DIRECTORY) && writes(flags), Errno::INVAL)?;
     loop {
-        let made = match request.find(call)? {
+        let made = match request.find(call, recorder)? {
             Lookup::Object(_) if flags.contains(OFlags::CREATE | OFlags::EXCL) => return Err(Errno::EXIST.into()),
             Lookup::Object(directory) if flags.contains(TMPFILE) => {
-                create::unnamed(call, &directory, flags, request.mode)
+                create::unnamed(call, recorder, &directory, flags, request.mode)
             }
             Lookup::Object(object) => {
-                return Ok(Reply::descriptor(existing(call, &object, flags)?, flags.bits() as i32));
+                return Ok(Reply::descriptor(existing(call, recorder, affinity, &object, flags)?, flags.bits() as i32));
             }
-            Lookup::Missing(last) if creates && last.directory.zone() != Zone::Proc => new_file(call, &last, request),
+            Lookup::Missing(last) if creates && last.directory.zone() != Zone::Proc => {
+                new_file(call, recorder, &last, request)
+            }
             Lookup::Missing(_) => return Err(Errno::NOENT.into()),
         };
         // If another process has made it meanwhile, that one is opened.
@@ -120,7 +132,7 @@ fn perform(call: &Call, request: &Request) -> Checked<Reply> {
             continue;
         }
         let made = made?;
-        call.recorder().opening(&call.task, &call.session.tasks, &made, flags)?;
+        recorder.opening(&call.task, call.tasks, &made, flags)?;
         return Ok(Reply::descriptor(made.opened().ok_or(Errno::IO)?, flags.bits() as i32));
     }
 }
@@ -135,15 +147,23 @@ fn require_free_descriptor(call: &Call) -> Checked<()> {
     require((0..limit).rev().any(|number| call.task.descriptor(number).is_err()), Errno::MFILE)
 }
 
-fn new_file(call: &Call, last: &Last, request: &Request) -> Checked<Object> {
+fn new_file(call: &Call, recorder: &Recorder, last: &Last, request: &Request) -> Checked<Object> {
     require_free_descriptor(call)?;
     let flags = request.flags | OFlags::EXCL | OFlags::CLOEXEC;
-    create::create(call, last, |directory, name| rustix::fs::openat(directory, name, flags, request.mode).map(Some))
+    create::create(call, recorder, last, |directory, name| {
+        rustix::fs::openat(directory, name, flags, request.mode).map(Some)
+    })
 }
 
-fn existing(call: &Call, object: &Object, flags: OFlags) -> Checked<Arc<OwnedFd>> {
+fn existing(
+    call: &Call,
+    recorder: &Recorder,
+    affinity: &Affinity,
+    object: &Object,
+    flags: OFlags,
+) -> Checked<Arc<OwnedFd>> {
     // `mls-run … >>log` keeps what the log holds, also when a program writes to `/dev/stdout` with `>`.
-    let is_append_only = call.session.inherited.is_append_only(object);
+    let is_append_only = call.inherited.is_append_only(object);
     let flags = if is_append_only { (flags - OFlags::TRUNC) | OFlags::APPEND } else { flags };
     // An fd that both reads and writes could be mapped, and written anywhere.
     require(!is_append_only || flags & OFlags::ACCMODE != OFlags::RDWR, Errno::PERM)?;
@@ -162,14 +182,14 @@ fn existing(call: &Call, object: &Object, flags: OFlags) -> Checked<Arc<OwnedFd>
     }
     if object.zone() == Zone::Proc {
         // A status there shows its thread's CPUs.
-        call.session.affinity.unpin();
+        affinity.unpin();
     }
     let flags = flags - LOOKUP - OFlags::TRUNC;
-    let (recorder, tasks) = (call.recorder(), &call.session.tasks);
+    let tasks = call.tasks;
     call.resolver().note_opened(object);
     if kind != FileType::RegularFile {
         recorder.opening(&call.task, tasks, object, flags)?;
-        return special(call, object, flags).map(Arc::new);
+        return special(call, recorder, object, flags).map(Arc::new);
     }
     let changes = (writes(flags) || truncates) && (object.zone().is_persistent() || object.zone().is_private());
     if changes {
@@ -189,7 +209,7 @@ fn existing(call: &Call, object: &Object, flags: OFlags) -> Checked<Arc<OwnedFd>
         let writer = (!matches!(flags & OFlags::ACCMODE, OFlags::WRONLY | OFlags::RDWR))
             .then(|| regular(call, object, OFlags::WRONLY))
             .transpose()?;
-        super::transfer::empty(call, object, writer.as_ref().unwrap_or(&*fd).as_fd())?;
+        super::transfer::empty(call, recorder, object, writer.as_ref().unwrap_or(&*fd).as_fd())?;
     }
     Ok(fd)
 }
@@ -209,13 +229,11 @@ fn regular(call: &Call, object: &Object, flags: OFlags) -> sys::Result<OwnedFd> 
     }
 }
 
-fn special(call: &Call, object: &Object, flags: OFlags) -> Checked<OwnedFd> {
+fn special(call: &Call, recorder: &Recorder, object: &Object, flags: OFlags) -> Checked<OwnedFd> {
     let open = || file::reopen(object, flags);
     Ok(match Device::of(object) {
         Some(Device::CallersTerminal) => controlling_terminal(call, object, flags)?,
-        Some(Device::Master) => {
-            open().and_then(|master| call.recorder().new_terminal(master.as_fd()).map(|()| master))?
-        }
+        Some(Device::Master) => open().and_then(|master| recorder.new_terminal(master.as_fd()).map(|()| master))?,
         Some(_) => open()?,
         None if object.stat.is_directory() || flags.contains(OFlags::NONBLOCK) => open()?,
         None => call.blocking(open)?,
@@ -237,15 +255,15 @@ fn controlling_terminal(call: &Call, tty: &Object, flags: OFlags) -> Checked<Own
     Ok(file::reopen(own, flags)?)
 }
 
-pub fn truncate(call: &Call) -> Checked<Reply> {
+pub fn truncate(call: &Call, recorder: &Recorder, affinity: &Affinity) -> Checked<Reply> {
     let length = call.word(1);
     require(length as i64 >= 0, Errno::INVAL)?;
     let object = call.object(call.named(0, 0))?;
     require(!object.stat.is_directory(), Errno::ISDIR)?;
     require(object.stat.is_file(), Errno::INVAL)?;
-    let fd = existing(call, &object, OFlags::WRONLY)?;
+    let fd = existing(call, recorder, affinity, &object, OFlags::WRONLY)?;
     super::transfer::check_size_limit(call, &object, length)?;
-    super::transfer::resize(call, &object, fd.as_fd(), length)?;
+    super::transfer::resize(call, recorder, &object, fd.as_fd(), length)?;
     if length > 0 {
         rustix::fs::ftruncate(&fd, length)?;
     }

@@ -3,16 +3,16 @@
 use rustix::fs::FileType;
 
 use crate::policy::Rule;
+use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::devices::Device;
 use crate::supervisor::resolve::{Object, ProcEntry, Writable, Zone};
-use crate::supervisor::syscalls::call::Call;
 use crate::supervisor::task::failure::Checked;
 use crate::sys::Errno;
 use crate::tree::TreeLock;
 use crate::tree::xattrs::Xattrs;
 
 pub fn open(call: &Call, object: &Object, reads: bool, writes: bool) -> Checked<()> {
-    let inherited = call.session.inherited;
+    let inherited = call.inherited;
     if let Some(access) = inherited.access(&object.stat).filter(|_| inherited.is_callers_choice(object)) {
         // As `/dev/stdout`, say: the caller's choice holds, but does not grow.
         if (access.reads || !reads) && (access.writes || !writes) {
@@ -29,7 +29,7 @@ pub fn open(call: &Call, object: &Object, reads: bool, writes: bool) -> Checked<
         }
         (FileType::Fifo, Zone::System) => Err(object.refusal(Rule::Device)),
         (_, Zone::Unlocated) => Err(object.refusal(Rule::System)),
-        (_, Zone::Proc) => match ProcEntry::of(object, &call.session.tasks)? {
+        (_, Zone::Proc) => match ProcEntry::of(object, call.tasks)? {
             Some(entry) if !writes || entry.is_writable_by(&call.task) => entry.readable(object, &call.task),
             Some(_) => Err(object.refusal(Rule::Process)),
             None if writes => Err(object.refusal(Rule::System)),
@@ -51,7 +51,7 @@ pub fn change<'a>(call: &Call, object: &'a Object) -> Checked<Writable<'a>> {
         && object.xattrs.label.is_none()
         && object.zone() == Zone::Tree
     {
-        persist_label(&call.session.tree.lock()?, writable)?;
+        persist_label(&call.tree().lock()?, writable)?;
     }
     Ok(writable)
 }

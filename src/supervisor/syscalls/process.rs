@@ -3,28 +3,35 @@
 use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::SeqCst;
 
+use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::Object;
+use crate::supervisor::taint::Recorder;
+use crate::supervisor::task::affinity::Affinity;
+use crate::supervisor::task::call::{DONE, Reply};
 use rustix::fs::OFlags;
 use rustix::process::{Pid, getpgid, getpgrp, test_kill_process_group};
 use rustix::termios::{isatty, tcgetpgrp, tcsetpgrp};
 
 use crate::policy::Rule;
-use crate::supervisor::syscalls::call::{Call, DONE, Reply};
 
-use crate::supervisor::runtime::launch::NO_CORE;
 use crate::supervisor::task::Task;
 use crate::supervisor::task::failure::{Checked, require};
 use crate::sys::passthrough::{IntIoctl, ioctl};
 use crate::sys::{Errno, signal};
 
+/// `RLIMIT_CORE` in a session and in its supervisor. It is too small for a core file, and it is the one
+/// value at which the kernel does not pipe a dump to the `core_pattern` program either. 0 does not stop that.
+pub const NO_CORE: u64 = 1;
+
+/// The supervisor creates files for the program, so it keeps a copy of the mask.
 pub fn umask(call: &Call) -> Checked<Reply> {
     call.task.process.umask.store(call.int(0) as u32 & 0o777, SeqCst);
     Ok(Reply::Proceed)
 }
 
 /// The kernel may do the call once every thread has its own CPUs again.
-pub fn affinity(call: &Call) -> Checked<Reply> {
-    call.session.affinity.unpin();
+pub fn affinity(affinity: &Affinity) -> Checked<Reply> {
+    affinity.unpin();
     Ok(Reply::Proceed)
 }
 
@@ -39,7 +46,7 @@ pub fn kill_own_group(call: &Call) -> Checked<Reply> {
         return Ok(Reply::Proceed);
     }
     require((0..=64).contains(&call.int(1)), Errno::INVAL)?;
-    for task in call.session.tasks.all() {
+    for task in call.tasks.all() {
         if task.id == task.process.id
             && task.inner_ids().is_ok_and(|(id, _)| id != 1)
             && is_in_callers_group(&task).is_ok_and(|is_in| is_in)
@@ -74,8 +81,7 @@ pub fn dumpable(call: &Call) -> Checked<Reply> {
     DONE
 }
 
-pub fn groups(call: &Call) -> Checked<Reply> {
-    let groups = &call.session.groups;
+pub fn groups(call: &Call, groups: &[u32]) -> Checked<Reply> {
     if call.int(0) != 0 {
         require(usize::try_from(call.int(0)).is_ok_and(|room| room >= groups.len()), Errno::INVAL)?;
         call.task.write(call.word(1), &groups.iter().flat_map(|group| group.to_ne_bytes()).collect::<Vec<_>>())?;
@@ -103,7 +109,7 @@ pub fn set_asynchronous(call: &Call) -> Checked<Reply> {
 /// `fcntl(F_SETFL)`, where it sets `O_ASYNC` or would clear `O_APPEND`.
 pub fn set_status_flags(call: &Call) -> Checked<Reply> {
     let mut flags = OFlags::from_bits_retain(call.int(2) as u32);
-    if !flags.contains(OFlags::ASYNC) && !call.session.inherited.has_append_only() {
+    if !flags.contains(OFlags::ASYNC) && !call.inherited.has_append_only() {
         return Ok(Reply::Proceed);
     }
     let fd = call.task.descriptor(call.int(0))?;
@@ -111,7 +117,7 @@ pub fn set_status_flags(call: &Call) -> Checked<Reply> {
     if flags.contains(OFlags::ASYNC) {
         refuse_async_terminal(&object)?;
     }
-    if call.session.inherited.is_append_only(&object) {
+    if call.inherited.is_append_only(&object) {
         flags |= OFlags::APPEND;
     }
     rustix::fs::fcntl_setfl(&fd, flags)?;
@@ -120,7 +126,7 @@ pub fn set_status_flags(call: &Call) -> Checked<Reply> {
 
 /// A shell knows every process group outside the session as 0. So it cannot tell whether it has
 /// the terminal, nor name the group to give it back to.
-pub fn set_foreground(call: &Call) -> Checked<Reply> {
+pub fn set_foreground(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     let terminal = call.task.descriptor(call.int(0))?;
     let mut group = [0; 4];
     call.task.read(call.word(2), &mut group)?;
@@ -129,14 +135,13 @@ pub fn set_foreground(call: &Call) -> Checked<Reply> {
         return Ok(Reply::Proceed);
     }
     let is_ours = || {
-        let leads =
-            |group: Pid| call.session.tasks.all().iter().any(|task| getpgid(Pid::from_raw(task.id)) == Ok(group));
+        let leads = |group: Pid| call.tasks.all().iter().any(|task| getpgid(Pid::from_raw(task.id)) == Ok(group));
         tcgetpgrp(&terminal)
             .map(|group| group == getpgrp() || leads(group) || test_kill_process_group(group) == Err(Errno::SRCH))
     };
     if !is_ours()? {
         // We are a job in the background, and wait to be brought forward as the shell would have.
-        call.recorder().at_rest(|| _ = signal::stop_by(libc::SIGTTIN));
+        recorder.at_rest(|| _ = signal::stop_by(libc::SIGTTIN));
         require(is_ours()?, Errno::IO)?;
     }
     if group != [0; 4] {

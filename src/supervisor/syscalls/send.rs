@@ -4,9 +4,11 @@
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use super::socket::{Address, held_socket};
+use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::Object;
-use crate::supervisor::syscalls::call::{Call, Reply, is_nonblocking};
+use crate::supervisor::taint::Recorder;
 use crate::supervisor::taint::{End, Span};
+use crate::supervisor::task::call::{Reply, is_nonblocking};
 use crate::supervisor::task::failure::{Checked, require};
 use crate::sys::abi::cmsg::{self, ControlMessage};
 use crate::sys::abi::msghdr::{self, IoVec, MMSGHDR_SIZE, MSG_LEN_OFFSET, MsgHdr, UIO_MAXIOV};
@@ -28,7 +30,7 @@ struct Message {
 }
 
 impl Message {
-    fn read(call: &Call, socket: &Object, header: u64) -> Checked<Message> {
+    fn read(call: &Call, recorder: &Recorder, has_network: bool, socket: &Object, header: u64) -> Checked<Message> {
         let header: MsgHdr = call.task.read_struct(header)?;
         require(header.msg_iovlen <= UIO_MAXIOV, Errno::MSGSIZE)?;
         require(header.msg_controllen <= LONGEST_CONTROL, Errno::NOBUFS)?;
@@ -36,7 +38,7 @@ impl Message {
         let parts = msghdr::iovecs(&call.bytes(header.msg_iov, size_of::<IoVec>() * header.msg_iovlen as usize)?)?;
         Ok(Message {
             address: (name_length != 0)
-                .then(|| Address::read(call, socket, header.msg_name, name_length))
+                .then(|| Address::read(call, recorder, has_network, socket, header.msg_name, name_length))
                 .transpose()?,
             parts,
             control: call.bytes(header.msg_control, header.msg_controllen as usize)?,
@@ -84,7 +86,7 @@ fn own_credentials(call: &Call) -> Vec<u8> {
     cmsg::credentials(std::process::id(), call.subject().uid, rustix::process::getegid().as_raw())
 }
 
-fn send(call: &Call, socket: &Object, mut message: Message, flags: i32) -> Checked<usize> {
+fn send(call: &Call, recorder: &Recorder, socket: &Object, mut message: Message, flags: i32) -> Checked<usize> {
     let (fd, family) = (socket.as_fd(), socket::family(socket.as_fd())?);
     let passed = translate(call, &mut message.control)?;
     let (file, mut address) =
@@ -99,7 +101,7 @@ fn send(call: &Call, socket: &Object, mut message: Message, flags: i32) -> Check
     let destination =
         message.address.as_ref().filter(|_| is_addressable).map(|address| (&address.given[..], file.as_ref()));
     for passed in &passed {
-        call.recorder().passing(socket, destination, Stat::of(passed)?.file_id())?;
+        recorder.passing(socket, destination, Stat::of(passed)?.file_id())?;
     }
     let end = destination.map_or(End::Object(socket), |(given, file)| End::Addressed(socket, given, file));
     let credentials =
@@ -110,7 +112,7 @@ fn send(call: &Call, socket: &Object, mut message: Message, flags: i32) -> Check
     let (mut sent, mut waits) = (0, flags & libc::MSG_FASTOPEN != 0 && can_wait);
     loop {
         let piece = message.piece(call, sent, (total - sent).min(if is_stream { PIECE } else { LARGEST_DATAGRAM }))?;
-        call.transfer(None, Some(end), Span::Call)?;
+        recorder.transfer(&call.task, call.tasks, None, Some(end), Span::Call)?;
         let attempt = |flags| socket::send(fd, &address, &piece, &control, flags);
         match if waits { call.blocking(|| attempt(flags)) } else { attempt(flags | libc::MSG_DONTWAIT) } {
             Ok(length) if sent + length == total || length < piece.len() && (waits || !can_wait) => {
@@ -129,24 +131,29 @@ fn send(call: &Call, socket: &Object, mut message: Message, flags: i32) -> Check
     }
 }
 
-pub fn sendto(call: &Call) -> Checked<Reply> {
+pub fn sendto(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Reply> {
     let socket = held_socket(call)?;
-    let address = (call.int(5) != 0).then(|| Address::read(call, &socket, call.word(4), call.int(5))).transpose()?;
+    let address = (call.int(5) != 0)
+        .then(|| Address::read(call, recorder, has_network, &socket, call.word(4), call.int(5)))
+        .transpose()?;
     let data = IoVec { iov_base: call.word(1), iov_len: call.word(2) as usize };
     let message = Message { address, parts: vec![data], control: Vec::new() };
-    send(call, &socket, message, call.int(3)).map(|sent| Reply::Value(sent as i64))
+    send(call, recorder, &socket, message, call.int(3)).map(|sent| Reply::Value(sent as i64))
 }
 
-pub fn sendmsg(call: &Call) -> Checked<Reply> {
+pub fn sendmsg(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Reply> {
     let socket = held_socket(call)?;
-    send(call, &socket, Message::read(call, &socket, call.word(1))?, call.int(2)).map(|sent| Reply::Value(sent as i64))
+    send(call, recorder, &socket, Message::read(call, recorder, has_network, &socket, call.word(1))?, call.int(2))
+        .map(|sent| Reply::Value(sent as i64))
 }
 
-pub fn sendmmsg(call: &Call) -> Checked<Reply> {
+pub fn sendmmsg(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Reply> {
     let (socket, count) = (held_socket(call)?, u64::from(call.int(2) as u32).min(UIO_MAXIOV));
     for index in 0..count {
         let header = call.word(1).wrapping_add(index * MMSGHDR_SIZE);
-        match Message::read(call, &socket, header).and_then(|message| send(call, &socket, message, call.int(3))) {
+        match Message::read(call, recorder, has_network, &socket, header)
+            .and_then(|message| send(call, recorder, &socket, message, call.int(3)))
+        {
             Ok(sent) => call.task.write(header.wrapping_add(MSG_LEN_OFFSET), &(sent as u32).to_ne_bytes())?,
             Err(failure) if index == 0 => return Err(failure),
             Err(_) => return Ok(Reply::Value(index as i64)),

@@ -5,56 +5,71 @@ use std::sync::Arc;
 
 use syscalls::Sysno;
 
-use crate::supervisor::syscalls::call::{Call, Reply};
+use super::inotify_filter::Watchers;
+use crate::supervisor::resolve::Call;
 use crate::supervisor::syscalls::transfer;
+use crate::supervisor::taint::Recorder;
 use crate::supervisor::taint::{End, Ipc, Span};
 use crate::supervisor::task::Task;
+use crate::supervisor::task::call::Reply;
 use crate::supervisor::task::failure::Checked;
 use crate::sys::Errno;
 
 /// The thread that has this id in the session. An unknown id fails here and is not left to the
 /// kernel, because a new process could take it before the kernel looks.
 fn target(call: &Call, id: i32) -> Checked<Arc<Task>> {
-    Ok(call.session.tasks.by_inner_id(id as u32).ok_or(Errno::SRCH)?)
+    Ok(call.tasks.by_inner_id(id as u32).ok_or(Errno::SRCH)?)
 }
 
 /// `rt_sigqueueinfo` and `rt_tgsigqueueinfo`, whose first argument is the receiving process.
-pub fn queue_signal(call: &Call) -> Checked<Reply> {
-    call.transfer(None, Some(End::Process(&target(call, call.int(0))?.process)), Span::Call)?;
+pub fn queue_signal(call: &Call, recorder: &Recorder) -> Checked<Reply> {
+    recorder.transfer(
+        &call.task,
+        call.tasks,
+        None,
+        Some(End::Process(&target(call, call.int(0))?.process)),
+        Span::Call,
+    )?;
     Ok(Reply::Proceed)
 }
 
 /// `prlimit64` on a process that is named by its id.
-pub fn prlimit(call: &Call) -> Checked<Reply> {
+pub fn prlimit(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     if call.int(0) != 0 {
         let other = target(call, call.int(0))?;
         let if_given = |pointer| (call.word(pointer) != 0).then_some(End::Process(&other.process));
-        call.transfer(if_given(3), if_given(2), Span::Call)?;
+        recorder.transfer(&call.task, call.tasks, if_given(3), if_given(2), Span::Call)?;
     }
     Ok(Reply::Proceed)
 }
 
 /// `shmctl`, `msgctl` and `semctl`, with their command.
-pub fn ipc_control(call: &Call, command: i32) -> Checked<Reply> {
+pub fn ipc_control(call: &Call, recorder: &Recorder, command: i32) -> Checked<Reply> {
     let settings = Some(End::Ipc(Ipc::Settings));
     match command {
         libc::IPC_RMID => {}
-        libc::IPC_SET => call.transfer(None, settings, Span::Call)?,
-        _ => call.transfer(settings, None, Span::Call)?,
+        libc::IPC_SET => recorder.transfer(&call.task, call.tasks, None, settings, Span::Call)?,
+        _ => recorder.transfer(&call.task, call.tasks, settings, None, Span::Call)?,
     }
-    if call.name == Sysno::semctl { transfer::ipc(call) } else { Ok(Reply::Proceed) }
+    if call.name == Sysno::semctl { transfer::ipc(call, recorder) } else { Ok(Reply::Proceed) }
 }
 
-pub fn mq_notify(call: &Call) -> Checked<Reply> {
-    call.transfer(None, Some(End::Ipc(Ipc::Notifications)), Span::Call)?;
+pub fn mq_notify(call: &Call, recorder: &Recorder) -> Checked<Reply> {
+    recorder.transfer(&call.task, call.tasks, None, Some(End::Ipc(Ipc::Notifications)), Span::Call)?;
     Ok(Reply::Proceed)
 }
 
 /// `recvfrom`, `recvmsg` and `recvmmsg`, with their flags. `MSG_ERRQUEUE` reads back packets that
 /// were sent through the socket, perhaps by another process.
-pub fn receive(call: &Call, flags: i32) -> Checked<Reply> {
+pub fn receive(call: &Call, recorder: &Recorder, watchers: &'static Watchers, flags: i32) -> Checked<Reply> {
     if flags & libc::MSG_ERRQUEUE != 0 {
-        call.transfer(Some(End::ErrorQueue(&call.descriptor(call.int(0))?)), None, Span::Call)?;
+        recorder.transfer(
+            &call.task,
+            call.tasks,
+            Some(End::ErrorQueue(&call.descriptor(call.int(0))?)),
+            None,
+            Span::Call,
+        )?;
     }
-    transfer::between_descriptors(call)
+    transfer::between_descriptors(call, recorder, watchers)
 }

@@ -6,18 +6,20 @@ use rustix::fs::{AtFlags, CWD, FileType, Mode, RenameFlags, ResolveFlags};
 
 use super::create::{create, staging_name};
 use crate::policy::Rule;
+use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::{Object, Zone};
-use crate::supervisor::syscalls::call::{Call, DONE, Reply, is_nonblocking};
+use crate::supervisor::taint::Recorder;
+use crate::supervisor::task::call::{DONE, Reply, is_nonblocking};
 use crate::supervisor::task::failure::{Checked, Failure, require};
 use crate::sys::abi::sockaddr;
 use crate::sys::privilege::{in_helper_process, privileged};
 use crate::sys::{self, Errno, file, socket};
 
-pub fn socket(call: &Call) -> Checked<Reply> {
-    if !call.session.has_network {
+pub fn socket(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Reply> {
+    if !has_network {
         return Ok(Reply::Proceed);
     }
-    call.recorder().may_go_out(&call.task)?;
+    recorder.may_go_out(&call.task)?;
     // We are in the host's network. The session's Unix sockets, abstract ones too, stay in its own.
     Ok(Reply::descriptor(socket::create(call.int(0), call.int(1), call.int(2))?, call.int(1)))
 }
@@ -36,16 +38,25 @@ pub struct Address {
 }
 
 impl Address {
-    pub fn read(call: &Call, socket: &Object, address: u64, length: i32) -> Checked<Address> {
+    pub fn read(
+        call: &Call,
+        recorder: &Recorder,
+        has_network: bool,
+        socket: &Object,
+        address: u64,
+        length: i32,
+    ) -> Checked<Address> {
         require((0..=sockaddr::LONGEST as i32).contains(&length), Errno::INVAL)?;
         let (family, is_own_network) =
-            (socket::family(socket.as_fd())?, socket::network(socket.as_fd())? == call.recorder().own_network);
+            (socket::family(socket.as_fd())?, socket::network(socket.as_fd())? == recorder.own_network);
         let address = Address { given: call.bytes(address, length as usize)?, family, is_own_network };
         // A socket that came from the caller, at the start or later by `SCM_RIGHTS`, is in another network namespace,
         // and the caller may still hold it. If we bound or connected it for the session, the caller would have a
         // way in, and could be passed fds. So it keeps the peer that it has, and reaches nothing new.
-        if !is_own_network && (!call.session.has_network || family == libc::AF_UNIX) {
-            return Err(address.refusal(call));
+        if !is_own_network && (!has_network || family == libc::AF_UNIX) {
+            let has_fixed_peer =
+                socket::kind(socket.as_fd())? != libc::SOCK_DGRAM && socket::peer_address(socket.as_fd()).is_ok();
+            return Err(if has_fixed_peer { Errno::ISCONN.into() } else { address.refusal(call) });
         }
         Ok(address)
     }
@@ -59,7 +70,7 @@ impl Address {
             Some(address) => format!("{} port {}", address.ip(), address.port()),
             None => "the host's network".to_owned(),
         };
-        Failure::refused(Rule::Network, shown, Some(call.session.tree.policy.network.clone()))
+        Failure::refused(Rule::Network, shown, Some(call.tree().policy.network.clone()))
     }
 
     /// The socket file that it names, if it is a path, and the address by which we reach just that.
@@ -79,9 +90,9 @@ impl Address {
     }
 }
 
-pub fn connect(call: &Call) -> Checked<Reply> {
+pub fn connect(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Reply> {
     let socket = held_socket(call)?;
-    let address = Address::read(call, &socket, call.word(1), call.int(2))?;
+    let address = Address::read(call, recorder, has_network, &socket, call.word(1), call.int(2))?;
     // Only CAP_NET_ADMIN may connect a netlink socket to another or to a group. The supervisor, which
     // makes the call, has that capability in the session's network, so the kernel would not refuse.
     require(
@@ -90,7 +101,7 @@ pub fn connect(call: &Call) -> Checked<Reply> {
     )?;
     let (file, ours) = address.destination(call)?;
     if address.family == libc::AF_UNIX {
-        call.recorder().connecting(&socket, file.as_ref())?;
+        recorder.connecting(&socket, file.as_ref())?;
     }
     let connect = || socket::connect(socket.as_fd(), &ours);
     let can_wait = !is_nonblocking(&socket) && socket::kind(socket.as_fd())? != libc::SOCK_DGRAM;
@@ -98,10 +109,10 @@ pub fn connect(call: &Call) -> Checked<Reply> {
     DONE
 }
 
-pub fn bind(call: &Call) -> Checked<Reply> {
+pub fn bind(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Reply> {
     let socket = held_socket(call)?;
-    let address = Address::read(call, &socket, call.word(1), call.int(2))?;
-    call.recorder().binding_address(address.family, &address.given, &call.session.tasks);
+    let address = Address::read(call, recorder, has_network, &socket, call.word(1), call.int(2))?;
+    recorder.binding_address(address.family, &address.given, call.tasks);
     let Some(path) = address.path() else {
         // We own the session's network, so the kernel would let us have a low port there.
         let is_low =
@@ -112,11 +123,11 @@ pub fn bind(call: &Call) -> Checked<Reply> {
     };
     let last = call.walk(ResolveFlags::empty()).find_parent(|| call.held(libc::AT_FDCWD), path)?;
     require(!last.has_slash || !last.is_real_name(), Errno::NOENT)?;
-    let made = create(call, &last, |directory, name| {
+    let made = create(call, recorder, &last, |directory, name| {
         bind_as(socket.as_fd(), &address.given, path, directory, name).map(|()| None)
     });
     let file = made.map_err(|failure| if failure.is(Errno::EXIST) { Errno::ADDRINUSE.into() } else { failure })?;
-    call.recorder().bound(&socket, &address.given, &file).and(DONE)
+    recorder.bound(&socket, &address.given, &file).and(DONE)
 }
 
 /// Binds a socket so that its file is `name` in `directory`, and its address is still the program's own.

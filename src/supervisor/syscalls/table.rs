@@ -127,7 +127,7 @@ mod tests {
         for call in Sysno::iter() {
             let reaches = |row: &Row| !matches!(row.treatment, Treatment::Allow | Treatment::Refuse(_));
             let expected = ROWS.iter().any(|row| row.call == call && reaches(row));
-            assert_eq!(crate::supervisor::syscalls::handler(call).is_some(), expected, "{call}");
+            assert_eq!(super::super::dispatch::handler(call).is_some(), expected, "{call}");
         }
     }
 

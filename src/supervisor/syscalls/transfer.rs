@@ -7,10 +7,13 @@ use rustix::event::{EventfdFlags, eventfd};
 use rustix::fs::{FallocateFlags, FileType, OFlags};
 use syscalls::Sysno;
 
+use super::inotify_filter::Watchers;
+use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::Object;
 use crate::supervisor::resolve::devices::{self, Device};
-use crate::supervisor::syscalls::call::{Call, DONE, Reply};
+use crate::supervisor::taint::Recorder;
 use crate::supervisor::taint::{End, Ipc, Span};
+use crate::supervisor::task::call::{DONE, Reply};
 use crate::supervisor::task::failure::{Checked, require};
 use crate::sys::Errno;
 
@@ -32,7 +35,7 @@ pub fn descriptors(name: Sysno, arguments: &[u64; 6]) -> (Option<i32>, Option<i3
 
 fn source(call: &Call, number: i32) -> Checked<Object> {
     let object = call.descriptor(number)?;
-    if !call.session.inherited.is_callers_choice(&object) {
+    if !call.inherited.is_callers_choice(&object) {
         object.readable(call.subject())?;
     }
     Ok(object)
@@ -55,33 +58,43 @@ fn sink(call: &Call, object: Object) -> Checked<Option<Object>> {
     Ok(Some(object))
 }
 
-pub fn between_descriptors(call: &Call) -> Checked<Reply> {
+pub fn between_descriptors(call: &Call, recorder: &Recorder, watchers: &'static Watchers) -> Checked<Reply> {
     let (from, to) = descriptors(call.name, &call.arguments);
     let from = from.map(|number| source(call, number)).transpose()?;
     let to = to.map(|number| sink(call, call.descriptor(number)?)).transpose()?.flatten();
     if let Some(socket) = from.as_ref().filter(|from| call.name == Sysno::read && from.stat.kind() == FileType::Socket)
-        && let Some(watcher) = call.session.watchers.get(&socket.stat)
+        && let Some(watcher) = watchers.get(&socket.stat)
     {
         let events = watcher.take(socket, call.word(2) as usize)?;
         call.task.write(call.word(1), &events)?;
         return Ok(if events.is_empty() { Reply::Proceed } else { Reply::Value(events.len() as i64) });
     }
     call.is_streaming.set(from.iter().chain(&to).any(|end| !end.stat.is_file()));
-    call.transfer(from.as_ref().map(End::Object), to.as_ref().map(End::Object), Span::Call)?;
+    recorder.transfer(
+        &call.task,
+        call.tasks,
+        from.as_ref().map(End::Object),
+        to.as_ref().map(End::Object),
+        Span::Call,
+    )?;
     Ok(Reply::Proceed)
 }
 
 /// Cuts a file to nothing. We do that ourselves, so that its record starts afresh only if it really has.
-pub fn empty(call: &Call, object: &Object, writer: BorrowedFd<'_>) -> Checked<()> {
-    call.recorder().may_empty(&call.task, object)?;
+pub fn empty(call: &Call, recorder: &Recorder, object: &Object, writer: BorrowedFd<'_>) -> Checked<()> {
+    recorder.may_empty(&call.task, object)?;
     rustix::fs::ftruncate(writer, 0)?;
-    call.recorder().emptied(&call.task, object)
+    recorder.emptied(&call.task, object)
 }
 
 /// Empties a file, or records that it is about to be given another length.
-pub fn resize(call: &Call, object: &Object, writer: BorrowedFd<'_>, length: u64) -> Checked<()> {
-    require(!call.session.inherited.is_append_only(object), Errno::PERM)?;
-    if length == 0 { empty(call, object, writer) } else { call.transfer(None, Some(End::Object(object)), Span::Call) }
+pub fn resize(call: &Call, recorder: &Recorder, object: &Object, writer: BorrowedFd<'_>, length: u64) -> Checked<()> {
+    require(!call.inherited.is_append_only(object), Errno::PERM)?;
+    if length == 0 {
+        empty(call, recorder, object, writer)
+    } else {
+        recorder.transfer(&call.task, call.tasks, None, Some(End::Object(object)), Span::Call)
+    }
 }
 
 /// Applies the program's `RLIMIT_FSIZE` to a file that the supervisor is about to extend to `length`.
@@ -96,15 +109,17 @@ pub fn check_size_limit(call: &Call, object: &Object, length: u64) -> Checked<()
 /// Whether the kernel may do a syscall that can destroy a file's content. Not if the session has an append-only
 /// file: another thread could `dup2` that over the fd that we checked (TOCTOU). Then we act on our own copy.
 fn may_continue(call: &Call) -> bool {
-    !call.session.inherited.has_append_only()
+    !call.inherited.has_append_only()
 }
 
-pub fn ftruncate(call: &Call) -> Checked<Reply> {
+pub fn ftruncate(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     let length = call.word(1);
     require(length as i64 >= 0, Errno::INVAL)?;
     let object = sink(call, call.descriptor(call.int(0))?)?.filter(|object| object.stat.is_file());
-    let object = object.ok_or(Errno::INVAL)?;
-    resize(call, &object, object.as_fd(), length)?;
+    let Some(object) = object else {
+        return if may_continue(call) { Ok(Reply::Proceed) } else { Err(Errno::INVAL.into()) };
+    };
+    resize(call, recorder, &object, object.as_fd(), length)?;
     if length > 0 {
         if may_continue(call) {
             return Ok(Reply::Proceed);
@@ -115,12 +130,14 @@ pub fn ftruncate(call: &Call) -> Checked<Reply> {
     DONE
 }
 
-pub fn fallocate(call: &Call) -> Checked<Reply> {
+pub fn fallocate(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     let (mode, offset, length) = (FallocateFlags::from_bits_retain(call.int(1) as u32), call.word(2), call.word(3));
-    let object = sink(call, call.descriptor(call.int(0))?)?.ok_or(Errno::BADF)?;
+    let Some(object) = sink(call, call.descriptor(call.int(0))?)? else {
+        return if may_continue(call) { Ok(Reply::Proceed) } else { Err(Errno::BADF.into()) };
+    };
     let only_allocates = (mode - FallocateFlags::KEEP_SIZE).is_empty();
-    require(only_allocates || !call.session.inherited.is_append_only(&object), Errno::PERM)?;
-    call.transfer(None, Some(End::Object(&object)), Span::Call)?;
+    require(only_allocates || !call.inherited.is_append_only(&object), Errno::PERM)?;
+    recorder.transfer(&call.task, call.tasks, None, Some(End::Object(&object)), Span::Call)?;
     if only_allocates || may_continue(call) {
         return Ok(Reply::Proceed);
     }
@@ -131,48 +148,64 @@ pub fn fallocate(call: &Call) -> Checked<Reply> {
     DONE
 }
 
-pub fn vmsplice(call: &Call) -> Checked<Reply> {
+pub fn vmsplice(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     let pipe = source(call, call.int(0))?;
     match is_open_for_writing(&pipe)? {
         // The pipe refers to the process's pages, and sees what is put there later.
-        true => call.transfer(None, sink(call, pipe)?.as_ref().map(End::Object), Span::Mapping)?,
-        false => call.transfer(Some(End::Object(&pipe)), None, Span::Call)?,
+        true => recorder.transfer(
+            &call.task,
+            call.tasks,
+            None,
+            sink(call, pipe)?.as_ref().map(End::Object),
+            Span::Mapping,
+        )?,
+        false => recorder.transfer(&call.task, call.tasks, Some(End::Object(&pipe)), None, Span::Call)?,
     }
     Ok(Reply::Proceed)
 }
 
-pub fn mmap(call: &Call) -> Checked<Reply> {
+pub fn mmap(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     let (is_shared, is_anonymous) = (call.int(3) & libc::MAP_SHARED != 0, call.int(3) & libc::MAP_ANONYMOUS != 0);
     let file = (!is_anonymous).then(|| source(call, call.int(4))).transpose()?;
     match file.filter(|file| Device::of(file).is_none() || file.stat.rdev() != devices::ZERO) {
-        None if is_shared => call.transfer(Some(End::Memory), Some(End::Memory), Span::Mapping)?,
+        None if is_shared => {
+            recorder.transfer(&call.task, call.tasks, Some(End::Memory), Some(End::Memory), Span::Mapping)?
+        }
         None => {}
         Some(file) => {
             // Whatever its protection is now, `mprotect` can make it writable.
             let written = if is_shared { sink(call, file.clone())? } else { None };
-            call.transfer(Some(End::Object(&file)), written.as_ref().map(End::Object), Span::Mapping)?;
+            recorder.transfer(
+                &call.task,
+                call.tasks,
+                Some(End::Object(&file)),
+                written.as_ref().map(End::Object),
+                Span::Mapping,
+            )?;
         }
     }
     Ok(Reply::Proceed)
 }
 
-pub fn counter(call: &Call, flags: i32) -> Checked<Reply> {
+pub fn counter(call: &Call, recorder: &Recorder, flags: i32) -> Checked<Reply> {
     let counter = eventfd(call.int(0) as u32, EventfdFlags::from_bits_retain(flags as u32) | EventfdFlags::CLOEXEC)?;
-    call.recorder().new_counter(counter.as_fd())?;
+    recorder.new_counter(counter.as_fd())?;
     Ok(Reply::descriptor(counter, flags))
 }
 
-pub fn ipc(call: &Call) -> Checked<Reply> {
+pub fn ipc(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     let end = |object: fn(i32) -> Ipc| Some(End::Ipc(object(call.int(0))));
     match call.name {
-        Sysno::shmat => call.transfer(
+        Sysno::shmat => recorder.transfer(
+            &call.task,
+            call.tasks,
             end(Ipc::Memory),
             end(Ipc::Memory).filter(|_| call.int(2) & libc::SHM_RDONLY == 0),
             Span::Mapping,
         ),
-        Sysno::msgsnd => call.transfer(None, end(Ipc::Queue), Span::Call),
-        Sysno::msgrcv => call.transfer(end(Ipc::Queue), None, Span::Call),
-        _ => call.transfer(end(Ipc::Semaphores), end(Ipc::Semaphores), Span::Call),
+        Sysno::msgsnd => recorder.transfer(&call.task, call.tasks, None, end(Ipc::Queue), Span::Call),
+        Sysno::msgrcv => recorder.transfer(&call.task, call.tasks, end(Ipc::Queue), None, Span::Call),
+        _ => recorder.transfer(&call.task, call.tasks, end(Ipc::Semaphores), end(Ipc::Semaphores), Span::Call),
     }?;
     Ok(Reply::Proceed)
 }

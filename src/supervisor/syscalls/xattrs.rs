@@ -5,10 +5,13 @@ use std::os::fd::AsFd;
 
 use rustix::fs::XattrFlags;
 
+use super::replays::Replays;
 use super::{permit, query};
 use crate::policy::Rule;
+use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::{Object, Zone};
-use crate::supervisor::syscalls::call::{Call, DONE, Name, Reply};
+use crate::supervisor::taint::Recorder;
+use crate::supervisor::task::call::{DONE, ObjectArg, Reply};
 use crate::supervisor::task::failure::{Checked, require};
 use crate::sys::xattr::{self, LARGEST};
 use crate::sys::{self, Errno};
@@ -36,12 +39,12 @@ fn deliver(call: &Call, value: &[u8], (address, size): Buffer) -> Checked<Reply>
     Ok(Reply::Value(value.len() as i64))
 }
 
-fn tell(call: &Call, object: &Object) -> Checked<()> {
+fn tell(call: &Call, recorder: &Recorder, object: &Object) -> Checked<()> {
     object.readable(call.subject())?;
-    if object.zone() == Zone::Unlocated && !call.session.inherited.is_callers_choice(object) {
+    if object.zone() == Zone::Unlocated && !call.inherited.is_callers_choice(object) {
         return Err(object.refusal(Rule::System));
     }
-    call.recorder().told(&call.task, &call.session.tasks, object)
+    recorder.told(&call.task, call.tasks, object)
 }
 
 /// Whether an xattr's name is itself content. Those of `system.*` are fixed by the kernel.
@@ -49,9 +52,16 @@ fn is_chosen_name(key: &CStr) -> bool {
     counts_as_content(key.to_bytes()) && !key.to_bytes().starts_with(b"system.")
 }
 
-pub fn get(call: &Call, name: Name, key_address: u64, buffer: Buffer) -> Checked<Reply> {
+pub fn get(
+    call: &Call,
+    recorder: &Recorder,
+    replays: &Replays,
+    name: ObjectArg,
+    key_address: u64,
+    buffer: Buffer,
+) -> Checked<Reply> {
     let (key, object) = (key(call, key_address)?, call.object(name)?);
-    let value = if let Some(answer) = query::answer(call, &object, key.to_bytes()) {
+    let value = if let Some(answer) = query::answer(call, recorder, replays, &object, key.to_bytes()) {
         answer?
     } else if *key == *call.resolver().store().label_xattr() {
         object.effective.label.as_ref().ok_or(Errno::NODATA)?.to_string().into_bytes()
@@ -67,27 +77,27 @@ pub fn get(call: &Call, name: Name, key_address: u64, buffer: Buffer) -> Checked
             Err(_) => false,
         };
         if is_content {
-            tell(call, &object)?;
+            tell(call, recorder, &object)?;
         }
         value?
     };
     deliver(call, &value, buffer)
 }
 
-pub fn get_at(call: &Call, name: Name) -> Checked<Reply> {
+pub fn get_at(call: &Call, recorder: &Recorder, replays: &Replays, name: ObjectArg) -> Checked<Reply> {
     let [address, size] = call.extensible(call.word(4), call.word(5))?;
     require(size >> 32 == 0, Errno::INVAL)?;
-    get(call, name, call.word(3), (address, size))
+    get(call, recorder, replays, name, call.word(3), (address, size))
 }
 
-pub fn list(call: &Call, name: Name, buffer: Buffer) -> Checked<Reply> {
+pub fn list(call: &Call, recorder: &Recorder, name: ObjectArg, buffer: Buffer) -> Checked<Reply> {
     let object = call.object(name)?;
     let all = xattr::list(object.as_fd())?;
     let mut shown: Vec<_> = xattr::names(&all).filter(|key| !is_ours(key.to_bytes())).collect();
     // The kernel lists names in the order in which they were set, which `copy` evidence does not compare.
     shown.sort();
     if shown.iter().copied().any(is_chosen_name) {
-        tell(call, &object)?;
+        tell(call, recorder, &object)?;
     }
     deliver(call, &shown.into_iter().map(CStr::to_bytes_with_nul).collect::<Vec<_>>().concat(), buffer)
 }
@@ -95,6 +105,7 @@ pub fn list(call: &Call, name: Name, buffer: Buffer) -> Checked<Reply> {
 /// `is_content` if what `apply` does adds to what the object holds, or takes from it.
 fn change(
     call: &Call,
+    recorder: &Recorder,
     object: &Object,
     key: &CStr,
     is_content: bool,
@@ -108,13 +119,20 @@ fn change(
     require(key != c"security.selinux", Errno::NOTSUP)?;
     require(!is_privileged_xattr(key.to_bytes()), Errno::PERM)?;
     match is_content {
-        true => call.recorder().set_attribute(&call.task, object, apply)?,
+        true => recorder.set_attribute(&call.task, object, apply)?,
         false => apply()?,
     }
     DONE
 }
 
-pub fn set(call: &Call, name: Name, key_address: u64, (address, size): Buffer, flags: i32) -> Checked<Reply> {
+pub fn set(
+    call: &Call,
+    recorder: &Recorder,
+    name: ObjectArg,
+    key_address: u64,
+    (address, size): Buffer,
+    flags: i32,
+) -> Checked<Reply> {
     require(flags & !(libc::XATTR_CREATE | libc::XATTR_REPLACE) == 0, Errno::INVAL)?;
     let key = key(call, key_address)?;
     require(size <= LARGEST as u64, Errno::TOOBIG)?;
@@ -122,16 +140,16 @@ pub fn set(call: &Call, name: Name, key_address: u64, (address, size): Buffer, f
     let is_mode =
         *key == *c"system.posix_acl_access" && value.len() <= PLAIN_ACL && xattr::get(object.as_fd(), &key).is_err();
     let apply = || xattr::set(object.as_fd(), &key, &value, XattrFlags::from_bits_retain(flags as u32));
-    change(call, &object, &key, counts_as_content(key.to_bytes()) && !is_mode, apply)
+    change(call, recorder, &object, &key, counts_as_content(key.to_bytes()) && !is_mode, apply)
 }
 
-pub fn set_at(call: &Call, name: Name) -> Checked<Reply> {
+pub fn set_at(call: &Call, recorder: &Recorder, name: ObjectArg) -> Checked<Reply> {
     let [address, size_and_flags] = call.extensible(call.word(4), call.word(5))?;
-    set(call, name, call.word(3), (address, size_and_flags & 0xffff_ffff), (size_and_flags >> 32) as i32)
+    set(call, recorder, name, call.word(3), (address, size_and_flags & 0xffff_ffff), (size_and_flags >> 32) as i32)
 }
 
-pub fn remove(call: &Call, name: Name, key_address: u64) -> Checked<Reply> {
+pub fn remove(call: &Call, recorder: &Recorder, name: ObjectArg, key_address: u64) -> Checked<Reply> {
     let (key, object) = (key(call, key_address)?, call.object(name)?);
     let is_content = counts_as_content(key.to_bytes()) && xattr::get(object.as_fd(), &key) != Err(Errno::NODATA);
-    change(call, &object, &key, is_content, || xattr::remove(object.as_fd(), &key))
+    change(call, recorder, &object, &key, is_content, || xattr::remove(object.as_fd(), &key))
 }

@@ -17,49 +17,49 @@ use crate::sys;
 use crate::sys::affinity::{CpuMask, THIS_THREAD};
 
 /// A program is tied after this many turns that no other has come between.
-const CALM: u32 = 32;
+const PIN_AFTER: u32 = 32;
 
 /// After this long the scheduler is asked again, since another CPU may have become the better one.
-const LONGEST_TIE: Duration = Duration::from_millis(200);
+const LONGEST_PIN: Duration = Duration::from_millis(200);
 
 thread_local!(static OWN_ID: i32 = rustix::thread::gettid().as_raw_nonzero().get());
 
-pub struct Affinity(Mutex<Turns>);
+pub struct Affinity(Mutex<CallerHistory>);
 
 #[derive(Default)]
-struct Turns {
+struct CallerHistory {
     /// The thread whose turn it is, after the ancestors that may be waiting for it.
-    line: Vec<i32>,
-    calm: u32,
-    pin: Option<Pin>,
+    ancestry: Vec<i32>,
+    consecutive: u32,
+    pin: Option<CpuPin>,
 }
 
-struct Pin {
+struct CpuPin {
     cpu: CpuMask,
     /// Each with its own CPUs.
     tasks: Vec<(Arc<Task>, CpuMask)>,
     ours: Vec<i32>,
     since: Instant,
     /// The turns since the last review.
-    turns: u32,
+    history: u32,
 }
 
 /// What a call or a stop says about the session.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Turn {
+pub enum Pinning {
     /// It is not the turn of the thread that had the last, so that one may still be running here.
-    Rival,
-    Loose,
+    OtherThread,
+    Unpinned,
     Pinned,
 }
 
 /// Gives one of our threads the CPUs that we were started with. A new thread needs this: its parent may be tied.
-pub fn free(thread: i32) {
+pub fn restore_own_affinity(thread: i32) {
     let _ = CpuMask::initial().map(|ours| ours.set_for(thread));
 }
 
 /// Puts a thread that waits for us on this CPU. Returns that CPU, and the thread's own.
-fn bring_here(task: &Task) -> Option<(CpuMask, CpuMask)> {
+fn pin_to_this_cpu(task: &Task) -> Option<(CpuMask, CpuMask)> {
     let bring = || {
         let own = CpuMask::initial().and(CpuMask::of(task.id).ok())?;
         own.only_current_cpu().filter(|cpu| cpu.set_for(task.id).is_ok()).map(|cpu| (cpu, own))
@@ -68,16 +68,16 @@ fn bring_here(task: &Task) -> Option<(CpuMask, CpuMask)> {
 }
 
 /// Runs `work`, in which we and a thread that waits for us wake each other, with both on this CPU.
-pub fn together<T>(task: &Task, work: impl FnOnce() -> sys::Result<T>) -> sys::Result<T> {
-    let Some((cpu, own)) = bring_here(task) else { return work() };
+pub fn on_one_cpu<T>(task: &Task, work: impl FnOnce() -> sys::Result<T>) -> sys::Result<T> {
+    let Some((cpu, own)) = pin_to_this_cpu(task) else { return work() };
     // If this fails, the work is only slower.
     let _ = cpu.set_for(THIS_THREAD);
     let result = work();
-    free(THIS_THREAD);
+    restore_own_affinity(THIS_THREAD);
     task.while_alive(|| own.set_for(task.id)).and(result)
 }
 
-impl Pin {
+impl CpuPin {
     fn has(&self, task: &Task) -> Option<CpuMask> {
         self.tasks.iter().rfind(|(tied, _)| tied.id == task.id).map(|(_, own)| *own)
     }
@@ -94,9 +94,9 @@ impl Pin {
     }
 }
 
-impl Drop for Pin {
+impl Drop for CpuPin {
     fn drop(&mut self) {
-        self.ours.iter().copied().for_each(free);
+        self.ours.iter().copied().for_each(restore_own_affinity);
         for (task, own) in &self.tasks {
             // If someone outside has given it other CPUs meanwhile, it keeps them.
             let _ = task.while_alive(|| if CpuMask::of(task.id)? == self.cpu { own.set_for(task.id) } else { Ok(()) });
@@ -111,42 +111,47 @@ impl Affinity {
     }
 
     /// Call when a thread has begun to wait for this one of ours, in a call or in a stop.
-    pub fn take_turn(&self, task: &Arc<Task>) -> Turn {
-        let turns = &mut *self.0.lock();
-        if turns.line.last() != Some(&task.id) {
-            turns.line.clear();
-            turns.line.push(task.id);
-            (turns.calm, turns.pin) = (0, None);
-            return Turn::Rival;
+    pub fn note_syscall(&self, task: &Arc<Task>) -> Pinning {
+        let history = &mut *self.0.lock();
+        if history.ancestry.last() != Some(&task.id) {
+            history.ancestry.clear();
+            history.ancestry.push(task.id);
+            (history.consecutive, history.pin) = (0, None);
+            return Pinning::OtherThread;
         }
-        turns.calm = turns.calm.saturating_add(1);
-        if turns.calm >= CALM && turns.pin.as_ref().is_none_or(|pin| pin.has(task).is_none()) {
-            turns.pin = None;
-            let Some((cpu, own)) = bring_here(task) else {
-                turns.calm = 0;
-                return Turn::Loose;
+        history.consecutive = history.consecutive.saturating_add(1);
+        if history.consecutive >= PIN_AFTER && history.pin.as_ref().is_none_or(|pin| pin.has(task).is_none()) {
+            history.pin = None;
+            let Some((cpu, own)) = pin_to_this_cpu(task) else {
+                history.consecutive = 0;
+                return Pinning::Unpinned;
             };
-            let pin =
-                turns.pin.insert(Pin { cpu, tasks: Vec::new(), ours: Vec::new(), since: Instant::now(), turns: CALM });
+            let pin = history.pin.insert(CpuPin {
+                cpu,
+                tasks: Vec::new(),
+                ours: Vec::new(),
+                since: Instant::now(),
+                history: PIN_AFTER,
+            });
             pin.add(task, own);
             // The tracer's thread.
             pin.add_ours(std::process::id() as i32);
         }
-        let Some(pin) = &mut turns.pin else { return Turn::Loose };
-        pin.turns = pin.turns.saturating_add(1);
+        let Some(pin) = &mut history.pin else { return Pinning::Unpinned };
+        pin.history = pin.history.saturating_add(1);
         pin.add_ours(OWN_ID.with(|id| *id));
-        Turn::Pinned
+        Pinning::Pinned
     }
 
     /// Call while the parent is stopped and before the child has run. A parent most often waits for
     /// a new process, and never for a new thread.
-    pub fn born(&self, parent: &Task, child: &Arc<Task>) {
-        let turns = &mut *self.0.lock();
-        if Arc::ptr_eq(&parent.process, &child.process) || turns.line.last() != Some(&parent.id) {
-            *turns = Turns::default();
+    pub fn forked(&self, parent: &Task, child: &Arc<Task>) {
+        let history = &mut *self.0.lock();
+        if Arc::ptr_eq(&parent.process, &child.process) || history.ancestry.last() != Some(&parent.id) {
+            *history = CallerHistory::default();
         }
-        turns.line.push(child.id);
-        if let Some(pin) = &mut turns.pin
+        history.ancestry.push(child.id);
+        if let Some(pin) = &mut history.pin
             && let Some(own) = pin.has(parent)
         {
             let _ = pin.cpu.set_for(child.id);
@@ -158,9 +163,9 @@ impl Affinity {
     }
 
     pub fn ended(&self, thread: i32) {
-        let turns = &mut *self.0.lock();
-        turns.line.retain(|other| *other != thread);
-        turns.pin.iter_mut().for_each(|pin| pin.tasks.retain(|(task, _)| task.id != thread));
+        let history = &mut *self.0.lock();
+        history.ancestry.retain(|other| *other != thread);
+        history.pin.iter_mut().for_each(|pin| pin.tasks.retain(|(task, _)| task.id != thread));
     }
 
     pub fn is_pinned(&self) -> bool {
@@ -168,19 +173,19 @@ impl Affinity {
     }
 
     /// The tracer calls this now and then. A program that has turned to computing gains nothing by a tie.
-    pub fn review(&self) {
-        let turns = &mut *self.0.lock();
-        if turns
+    pub fn expire(&self) {
+        let history = &mut *self.0.lock();
+        if history
             .pin
             .as_mut()
-            .is_some_and(|pin| std::mem::take(&mut pin.turns) < CALM || pin.since.elapsed() > LONGEST_TIE)
+            .is_some_and(|pin| std::mem::take(&mut pin.history) < PIN_AFTER || pin.since.elapsed() > LONGEST_PIN)
         {
-            *turns = Turns::default();
+            *history = CallerHistory::default();
         }
     }
 
     /// Undoes the tie, and lets the scheduler place whoever calls next.
     pub fn unpin(&self) {
-        *self.0.lock() = Turns::default();
+        *self.0.lock() = CallerHistory::default();
     }
 }

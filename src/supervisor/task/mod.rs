@@ -2,6 +2,8 @@
 
 pub mod affinity;
 pub mod blocked;
+pub mod call;
+mod cwd;
 pub mod failure;
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -14,17 +16,16 @@ use rustc_hash::FxHashMap;
 use rustix::fs::{Mode, OFlags};
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
 
-use crate::supervisor::resolve::Current;
-use crate::supervisor::syscalls::exec::Expected;
-use crate::supervisor::taint::Slot;
+use crate::provenance::Node;
 use crate::sys::arch::page_size;
 use crate::sys::{self, Errno, memory};
 use crate::text::Text;
+use cwd::CwdCache;
 
 pub struct Process {
     pub id: i32,
     /// What it holds, in the recorder's graph.
-    pub slot: Slot,
+    pub slot: Node,
     pub umask: AtomicU32,
     /// Whether it has asked not to be dumpable.
     pub is_hidden: AtomicBool,
@@ -35,7 +36,7 @@ pub struct Process {
 
 impl Process {
     /// Process 1. It is a copy of us, so it is closed to the others.
-    pub fn first(id: i32, slot: Slot, umask: u32) -> Process {
+    pub fn first(id: i32, slot: Node, umask: u32) -> Process {
         let (is_hidden, shares_descriptors) = (true.into(), false.into());
         Process {
             id,
@@ -47,7 +48,7 @@ impl Process {
         }
     }
 
-    pub fn child(&self, id: i32, slot: Slot) -> Process {
+    pub fn child(&self, id: i32, slot: Node) -> Process {
         let (is_hidden, program) = (self.is_hidden.load(SeqCst).into(), self.program.lock().clone().into());
         Process {
             id,
@@ -63,9 +64,7 @@ impl Process {
 pub struct Task {
     pub id: i32,
     pub process: Arc<Process>,
-    pub current: Arc<Current>,
-    /// The exec that it was last allowed to try.
-    pub exec: Mutex<Option<Expected>>,
+    pub cwd: Arc<CwdCache>,
     /// Whether we ended its last call because a signal had come.
     pub was_interrupted: AtomicBool,
     /// Whether the recorder holds the flows of its last call open.
@@ -95,12 +94,11 @@ fn is_gone(error: Errno) -> bool {
 }
 
 impl Task {
-    pub fn new(id: i32, process: Arc<Process>, current: Arc<Current>) -> Task {
+    pub fn new(id: i32, process: Arc<Process>, cwd: Arc<CwdCache>) -> Task {
         Task {
             id,
             process,
-            current,
-            exec: Mutex::default(),
+            cwd,
             was_interrupted: AtomicBool::default(),
             is_flowing: AtomicBool::default(),
             was_pinned: AtomicBool::default(),

@@ -8,11 +8,8 @@ use anyhow::{Context, Result, ensure};
 use rustix::fs::Mode;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit, umask};
 
+use crate::supervisor::syscalls::NO_CORE;
 use crate::sys::{self, signal};
-
-/// `RLIMIT_CORE` in a session and in its supervisor. It is too small for a core file, and it is the one
-/// value at which the kernel does not pipe a dump to the `core_pattern` program either. 0 does not stop that.
-pub const NO_CORE: u64 = 1;
 
 /// The limits that could make one of the supervisor's own syscalls fail, each with the value that it wants.
 const WANTED: [(Resource, Option<u64>); 7] = [

@@ -12,9 +12,9 @@ use rustix::io::DupFlags;
 use super::caller_state::CallerState;
 use super::confine;
 use super::mounts::Mounts;
-use crate::supervisor::Account;
 use crate::supervisor::syscalls::filter;
 use crate::supervisor::taint::Depth;
+use crate::supervisor::{Account, OWN_FAILURE};
 use crate::sys::{self, launch, socket};
 use crate::text::Text;
 
@@ -35,7 +35,7 @@ pub fn run(plan: &InitPlan<'_>, mut go: PipeReader, mut report: PipeWriter) -> u
     let prepared = go.read_exact(&mut [0; 2]).map_err(Into::into).and_then(|()| prepare(plan));
     let said = prepared.as_ref().map_or_else(|error| format!("{error:#}"), u64::to_string);
     if report.write_all(said.as_bytes()).is_err() || prepared.is_err() {
-        return 125;
+        return OWN_FAILURE;
     }
     let mut place = OwnedFd::from(go);
     match sys::seccomp::install(&filter) {
@@ -43,12 +43,12 @@ pub fn run(plan: &InitPlan<'_>, mut go: PipeReader, mut report: PipeWriter) -> u
         Ok(listener) if rustix::io::dup3(&listener, &mut place, DupFlags::CLOEXEC).is_ok() => drop(report),
         failed => {
             let _ = write!(report, " cannot install the seccomp filter: {:?}", failed.err());
-            return 125;
+            return OWN_FAILURE;
         }
     }
     match launch::spawn(0, (), || run_command(plan)) {
         Ok(_) => launch::reap_orphans(),
-        Err(_) => 125,
+        Err(_) => OWN_FAILURE,
     }
 }
 
@@ -63,9 +63,9 @@ fn prepare(plan: &InitPlan<'_>) -> Result<u64> {
 }
 
 fn run_command(plan: &InitPlan<'_>) -> u8 {
-    let Some((program, arguments)) = plan.command.split_first() else { return 125 };
+    let Some((program, arguments)) = plan.command.split_first() else { return OWN_FAILURE };
     if plan.caller.restore().is_err() {
-        return 125;
+        return OWN_FAILURE;
     }
     let error = Command::new(program).args(arguments).env_clear().envs(plan.environment.iter().cloned()).exec();
     let _ = writeln!(std::io::stderr(), "mls-run: cannot run {}: {error}", Text::of(program));

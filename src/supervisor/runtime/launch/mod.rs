@@ -1,5 +1,5 @@
-//! Starting a session. The supervisor stays in the host's namespaces with the user's own ids, where
-//! no program of the session can name it. Process 1 builds the session's world and confines itself.
+//! Starting a session. Process 1 is cloned into new namespaces, sets up the mounts and confines itself. The
+//! supervisor stays in the host's namespaces, where it has no pid that a program of the session could name.
 
 mod caller_state;
 mod confine;
@@ -14,16 +14,17 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{Launch, Session};
+use super::{Launch, Supervisor, requirements};
 use crate::policy::Subject;
 use crate::provenance::Event;
 use crate::supervisor::resolve::Resolver;
+use crate::supervisor::resolve::home::Home;
 use crate::supervisor::resolve::inherited::{self, InheritedFds};
 use crate::supervisor::runtime::notify_loop::Receivers;
-use crate::supervisor::syscalls::call::Call;
-use crate::supervisor::syscalls::home::Home;
+use crate::supervisor::syscalls::home::refresh_links;
 use crate::supervisor::taint::{Depth, Recorder};
 use crate::supervisor::task::affinity::Affinity;
+use crate::supervisor::task::call::RawCall;
 use crate::supervisor::task::{Process, Task};
 use crate::sys::privilege::privileged;
 use crate::sys::seccomp::Listener;
@@ -33,15 +34,16 @@ use crate::text::Text;
 use crate::tree::Tree;
 use crate::tree::running::Registration;
 use caller_state::CallerState;
-pub use caller_state::NO_CORE;
+
 use credentials::Credentials;
 use mounts::{BindSource, Mounts};
 
 const NAMESPACES: i32 =
     libc::CLONE_NEWUSER | libc::CLONE_NEWNS | libc::CLONE_NEWPID | libc::CLONE_NEWNET | libc::CLONE_NEWIPC;
 
-/// Returns the session, and process 1 as it is stopped at the birth of the command. Nothing of the command has run.
-pub(super) fn start(request: Launch) -> Result<(&'static Session, Stop, Option<Registration>)> {
+/// Returns the supervisor, process 1 as it is stopped in its fork of the command, and a site tree's record of the
+/// running session. Nothing of the command has run yet.
+pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Option<Registration>)> {
     let Launch { tree, account, label, command, environment, network, provenance } = request;
     let caller = CallerState::set_aside()?;
     let (tree, subject): (&'static Tree, _) = (Box::leak(Box::new(tree)), Subject { uid: account.uid, label });
@@ -74,9 +76,6 @@ pub(super) fn start(request: Launch) -> Result<(&'static Session, Stop, Option<R
     let environment = environment::for_session(environment, &subject.label, &mounts, account.home.as_deref());
     credentials.take_groups()?;
 
-    let ((go_reader, go), (report, report_writer)) = (std::io::pipe()?, std::io::pipe()?);
-    let listener_number = go_reader.as_raw_fd();
-
     let plan = init::InitPlan {
         mounts: &mounts,
         account: &account,
@@ -85,28 +84,16 @@ pub(super) fn start(request: Launch) -> Result<(&'static Session, Stop, Option<R
         depth,
         caller: &caller,
     };
-    let (init, (mut go, mut report)) =
-        sys::launch::spawn(NAMESPACES, (go, report), || init::run(&plan, go_reader, report_writer))
-            .context("cannot make the session's namespaces")?;
-    signal::install_handlers()?;
-    credentials.map_ids(init).context("cannot map the user's ids into the session's user namespace")?;
-    trace::seize(init).context("cannot trace the session")?;
-    go.write_all(b"go")?;
-
+    let (first_fork, listener, own_network) = spawn_init(&plan, &credentials).map_err(requirements::add_remedy)?;
+    let init = first_fork.thread;
     credentials.take_ids().context("cannot take the user's ids")?;
     // Grow the fd table now: once there are threads, each growth waits for an RCU grace period. This is only for speed.
     let _ = rustix::io::fcntl_dupfd_cloexec(rustix::stdio::stderr(), sys::descriptor_limit().min(4096) as i32 - 1);
-    let first_birth = await_first_birth();
-    let mut said = String::new();
-    report.read_to_string(&mut said)?;
-    let (Some(first_birth), Ok(own_network)) = (first_birth, said.parse()) else {
-        bail!("{}", if said.contains(' ') { &said } else { "the session's first process could not start the command" });
-    };
 
     let umask = caller.umask.bits();
     let init_task = |slot| Task::new(init, Arc::new(Process::first(init, slot, umask)), Arc::default());
     let first = init_task(0);
-    let listener = first.descriptor(listener_number).context("cannot take the filter's listener")?;
+
     let root = first.linked("root").context("cannot open the session's root")?;
     let anchors = privileged(|| mounts.anchors(&root)).context("cannot open the session's mounts")?;
     let resolver: &'static Resolver = Box::leak(Box::new(Resolver::new(tree, subject, root, &anchors)?));
@@ -124,27 +111,50 @@ pub(super) fn start(request: Launch) -> Result<(&'static Session, Stop, Option<R
         (Text::of(&account.name), resolver.subject.label.clone(), command.iter().map(Text::of).collect());
     journal.record(Event::Start { uid: account.uid, user, label, command, network, provenance });
     journal.flush()?;
-    let session = Box::leak(Box::new(Session {
-        tree,
+    let supervisor: &'static Supervisor = Box::leak(Box::new(Supervisor {
+        execs: Default::default(),
+        replays: Default::default(),
         resolver,
         inherited,
         recorder: Recorder::new(tree, resolver, inherited, journal, depth, own_network),
         tasks: Default::default(),
         home,
         watchers: Default::default(),
-        waits: Default::default(),
+        blocked: Default::default(),
         receivers: Receivers::new(Listener::new(listener)),
         affinity: Affinity::new(),
         has_network: network,
         groups: account.groups.clone(),
     }));
-    session.tasks.insert(init_task(session.recorder.first_process()));
-    let init = session.tasks.get(init).context("process 1 is gone")?;
-    crate::supervisor::syscalls::home::refresh_links(&Call::new(session, init, syscalls::Sysno::execve, [0; 6]));
-    Ok((session, first_birth, registration))
+    let init = supervisor.tasks.insert(init_task(supervisor.recorder.first_process()));
+    refresh_links(&supervisor.resolving(&RawCall::new(supervisor, init, syscalls::Sysno::execve, [0; 6])));
+    Ok((supervisor, first_fork, registration))
 }
 
-fn await_first_birth() -> Option<Stop> {
+/// Starts process 1 under the tracer. Returns its stop in the fork of the command, the listener of its seccomp
+/// filter, and the cookie of its network namespace. These are the steps that a kernel's settings can forbid.
+fn spawn_init(plan: &init::InitPlan<'_>, credentials: &Credentials<'_>) -> Result<(Stop, OwnedFd, u64)> {
+    let ((go_reader, go), (report, report_writer)) = (std::io::pipe()?, std::io::pipe()?);
+    let listener_number = go_reader.as_raw_fd();
+    let (init, (mut go, mut report)) =
+        sys::launch::spawn(NAMESPACES, (go, report), || init::run(plan, go_reader, report_writer))
+            .context("cannot make the session's namespaces")?;
+    signal::install_handlers()?;
+    credentials.map_ids(init).context("cannot map the user's ids into the session's user namespace")?;
+    trace::seize(init).context("cannot trace the session")?;
+    go.write_all(b"go")?;
+    let first_fork = await_first_fork();
+    let mut said = String::new();
+    report.read_to_string(&mut said)?;
+    let (Some(first_fork), Ok(own_network)) = (first_fork, said.parse()) else {
+        bail!("{}", if said.contains(' ') { &said } else { "the session's first process could not start the command" });
+    };
+    let init = Task::new(init, Arc::new(Process::first(init, 0, 0)), Arc::default());
+    let listener = init.descriptor(listener_number).context("cannot take the filter's listener")?;
+    Ok((first_fork, listener, own_network))
+}
+
+fn await_first_fork() -> Option<Stop> {
     loop {
         match trace::wait(true).ok()?? {
             WaitStatus::Stopped(stop) if stop.kind == StopKind::Fork => return Some(stop),

@@ -7,33 +7,17 @@ use std::sync::Arc;
 use syscalls::Sysno;
 
 use super::Tracer;
-use crate::supervisor::syscalls::call::{Call, Reply};
 use crate::supervisor::syscalls::table::{self, Treatment};
 use crate::supervisor::task::Task;
+use crate::supervisor::task::call::{ExitCheck, OPENAT2_TAG, RawCall, Reply};
 use crate::supervisor::task::failure::Checked;
 use crate::sys::arch::{RED_ZONE, Registers};
 use crate::sys::stat::Stat;
 use crate::sys::trace::Stop;
 use crate::sys::{self, Errno, socket};
 
-/// In an `openat2`'s spare sixth argument, this sends it on to the listener. The table has it too.
-pub const MARK: u64 = 0x6d6c_7321;
-
-pub enum ExitCheck {
-    /// The result is an `O_PATH` descriptor.
-    Handle,
-    /// As `Handle`, but the call becomes an `openat`, whose flags no other thread can change. With a
-    /// path, it opens that in place of its own.
-    HandleByOpenat { flags: i32, path: Option<Vec<u8>> },
-    /// The call is an `openat2` for the listener.
-    Mediation,
-    /// The current directory has changed.
-    Directory,
-    /// Two new sockets' descriptors are at this address.
-    Pair(u64),
-}
-
-pub(super) struct Pending {
+/// A syscall that the kernel is doing, and whose exit we are waiting for.
+pub(super) struct PendingExitCheck {
     exit_check: ExitCheck,
     name: Sysno,
     /// The program expects to find these as it left them.
@@ -41,11 +25,11 @@ pub(super) struct Pending {
 }
 
 /// Changes the call as its sequel asks.
-fn redirect(registers: &mut Registers, exit_check: &ExitCheck, task: &Task) -> sys::Result<()> {
+fn rewrite_syscall(registers: &mut Registers, exit_check: &ExitCheck, task: &Task) -> sys::Result<()> {
     let (mut number, mut arguments) = registers.syscall();
     match exit_check {
-        ExitCheck::Mediation => arguments[5] = MARK,
-        ExitCheck::HandleByOpenat { flags, path } => {
+        ExitCheck::TaggedOpenat2 => arguments[5] = OPENAT2_TAG,
+        ExitCheck::PathFdByOpenat { flags, path } => {
             (number, arguments[2]) = (Sysno::openat.id() as usize, (*flags | libc::O_PATH) as u64);
             if let Some(path) = path {
                 // The path and its NUL go on the stack, below the red zone, where the program keeps nothing.
@@ -53,23 +37,22 @@ fn redirect(registers: &mut Registers, exit_check: &ExitCheck, task: &Task) -> s
                 task.write(arguments[1], &[path, &[0][..]].concat())?;
             }
         }
-        ExitCheck::Handle | ExitCheck::Directory | ExitCheck::Pair(_) => {}
+        ExitCheck::PathFd | ExitCheck::Chdir | ExitCheck::SocketPair(_) => {}
     }
     registers.set_syscall(number, arguments);
     Ok(())
 }
 
 impl Tracer {
-    pub(super) fn called(&mut self, stop: Stop, task: Arc<Task>) {
+    pub(super) fn seccomp_stop(&mut self, stop: Stop, task: Arc<Task>) {
         let Ok(mut registers) = stop.registers() else { return stop.kill() };
         let (number, arguments) = registers.syscall();
         // A filter of the program's own can send any call here.
         let name = Sysno::new(number).filter(|name| table::treatment(*name, &arguments) == Treatment::Trace);
         let planned = name.ok_or(Errno::NOSYS).and_then(|name| {
-            match Call::new(self.session, task.clone(), name, arguments).answer()? {
-                Reply::Then(exit_check) => {
-                    redirect(&mut registers, &exit_check, &task).map(|()| Pending { exit_check, name, arguments })
-                }
+            match self.supervisor.answer(&RawCall::new(self.supervisor, task.clone(), name, arguments))? {
+                Reply::Then(exit_check) => rewrite_syscall(&mut registers, &exit_check, &task)
+                    .map(|()| PendingExitCheck { exit_check, name, arguments }),
                 _ => Err(Errno::NOSYS),
             }
         });
@@ -87,14 +70,14 @@ impl Tracer {
         }
     }
 
-    pub(super) fn returned(&mut self, stop: Stop, task: &Task) {
+    pub(super) fn syscall_exit_stop(&mut self, stop: Stop, task: &Task) {
         let (Some(pending), Ok(mut registers)) = (self.exit_checks.remove(&stop.thread), stop.registers()) else {
             return stop.kill();
         };
-        if matches!(pending.exit_check, ExitCheck::Directory) {
-            task.current.end_chdir();
+        if matches!(pending.exit_check, ExitCheck::Chdir) {
+            task.cwd.end_chdir();
         }
-        if matches!(pending.exit_check, ExitCheck::Mediation | ExitCheck::HandleByOpenat { .. }) {
+        if matches!(pending.exit_check, ExitCheck::TaggedOpenat2 | ExitCheck::PathFdByOpenat { .. }) {
             registers.restore_syscall(pending.name.id() as usize, pending.arguments);
             if stop.set_registers(registers).is_err() {
                 return stop.kill();
@@ -106,19 +89,19 @@ impl Tracer {
     }
 
     fn verify(&self, exit_check: &ExitCheck, task: &Task, result: i32) -> Checked<()> {
-        let resolver = self.session.resolver;
+        let resolver = self.supervisor.resolver;
         match exit_check {
-            ExitCheck::Mediation => Ok(()),
-            ExitCheck::Directory => resolver.may_enter(&resolver.current_directory(task)?),
-            ExitCheck::Handle | ExitCheck::HandleByOpenat { .. } => {
+            ExitCheck::TaggedOpenat2 => Ok(()),
+            ExitCheck::Chdir => resolver.may_enter(&resolver.current_directory(task)?),
+            ExitCheck::PathFd | ExitCheck::PathFdByOpenat { .. } => {
                 let object = resolver.locate(task.descriptor(result)?)?;
-                if self.session.inherited.is_callers_choice(&object) {
+                if self.supervisor.inherited.is_callers_choice(&object) {
                     Ok(())
                 } else {
                     resolver.check_visible(object).map(drop)
                 }
             }
-            ExitCheck::Pair(address) => {
+            ExitCheck::SocketPair(address) => {
                 let mut numbers = [[0; 4]; 2];
                 task.read(*address, numbers.as_flattened_mut())?;
                 // Another thread may have put other sockets there. Those stay unknown, and so foreign.
@@ -128,7 +111,7 @@ impl Tracer {
                         .filter(|fd| socket::peer_pid(fd.as_fd()) == Ok(task.process.id))
                 };
                 if let [Some(one), Some(other)] = numbers.map(own) {
-                    self.session.recorder.paired(Stat::of(one)?.file_id(), Stat::of(other)?.file_id());
+                    self.supervisor.recorder.paired(Stat::of(one)?.file_id(), Stat::of(other)?.file_id());
                 }
                 Ok(())
             }

@@ -8,16 +8,16 @@ use std::sync::atomic::Ordering::SeqCst;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use syscalls::Sysno;
 
-use crate::supervisor::syscalls::call::is_nonblocking;
 use crate::supervisor::syscalls::table::{self, Treatment};
 use crate::supervisor::syscalls::transfer;
 use crate::supervisor::taint::Depth;
 use crate::supervisor::task::Task;
+use crate::supervisor::task::call::is_nonblocking;
 use crate::sys::arch::{InterruptedSyscall, Interruption, Restart};
 use crate::sys::trace::Stop;
 
 /// Call when `signal` is about to be delivered.
-pub fn hide_our_part(stop: &Stop, task: &Task, signal: i32, depth: Depth) {
+pub fn undo_spurious_eintr(stop: &Stop, task: &Task, signal: i32, depth: Depth) {
     let Ok(mut registers) = stop.registers() else { return };
     let Some(InterruptedSyscall { number, arguments, result }) = registers.interrupted_syscall() else { return };
     let Some(name) = Sysno::new(number) else { return };

@@ -69,7 +69,7 @@ impl Watchers {
         let mut all = self.0.lock();
         all.insert(file_id, watcher.clone());
         let serve = move || {
-            affinity::free(THIS_THREAD);
+            affinity::restore_own_affinity(THIS_THREAD);
             watcher.serve();
             self.0.lock().remove(&file_id);
         };

@@ -1,0 +1,141 @@
+//! From a syscall's path and fd arguments to the objects that they name.
+
+use std::cell::RefCell;
+use std::ops::Deref;
+
+use rustix::fs::{OFlags, ResolveFlags};
+
+use super::home::Home;
+use super::inherited::InheritedFds;
+use super::{Last, Lookup, Object, PathWalk, Resolver, StatResult};
+use crate::policy::Subject;
+use crate::supervisor::task::Tasks;
+use crate::supervisor::task::call::{ObjectArg, RawCall};
+use crate::supervisor::task::failure::{Checked, require};
+use crate::sys::Errno;
+use crate::sys::stat::Stat;
+use crate::tree::Tree;
+
+/// A syscall, with what it takes to look its arguments up as the calling thread would see them.
+pub struct Call<'a> {
+    raw: &'a RawCall,
+    resolver: &'static Resolver,
+    pub inherited: &'a InheritedFds,
+    pub tasks: &'a Tasks,
+    pub home: &'a Home,
+    /// The first symbolic link into the user's real home that a lookup has followed.
+    pub home_link: RefCell<Option<Object>>,
+}
+
+impl Deref for Call<'_> {
+    type Target = RawCall;
+
+    fn deref(&self) -> &RawCall {
+        self.raw
+    }
+}
+
+impl<'a> Call<'a> {
+    pub fn new(
+        raw: &'a RawCall,
+        resolver: &'static Resolver,
+        inherited: &'a InheritedFds,
+        tasks: &'a Tasks,
+        home: &'a Home,
+    ) -> Call<'a> {
+        Call { raw, resolver, inherited, tasks, home, home_link: RefCell::default() }
+    }
+
+    pub fn resolver(&self) -> &'static Resolver {
+        self.resolver
+    }
+
+    pub fn tree(&self) -> &'static Tree {
+        self.resolver.tree
+    }
+
+    /// The session's user and label.
+    pub fn subject(&self) -> &'static Subject {
+        &self.resolver.subject
+    }
+
+    /// A path walk on the calling thread's behalf. `how` has the restrictions of `openat2`.
+    pub fn walk(&self, how: ResolveFlags) -> PathWalk<'_> {
+        let Call { resolver, tasks, home, .. } = self;
+        PathWalk {
+            resolver,
+            tasks,
+            home,
+            caller: &self.task,
+            how,
+            creates: false,
+            reads: None,
+            home_link: &self.home_link,
+        }
+    }
+
+    /// The object behind an fd or `AT_FDCWD`, whatever its label.
+    pub fn held(&self, number: i32) -> Checked<Object> {
+        if number == libc::AT_FDCWD {
+            Ok(self.resolver().current_directory(&self.task)?)
+        } else {
+            self.descriptor(number)
+        }
+    }
+
+    pub fn descriptor(&self, number: i32) -> Checked<Object> {
+        Ok(self.resolver().locate(self.task.descriptor(number)?)?)
+    }
+
+    pub fn find(&self, directory: i32, path: &[u8], follow: bool) -> Checked<Lookup> {
+        self.walk(ResolveFlags::empty()).find(|| self.held(directory), path, follow)
+    }
+
+    pub fn find_stat(&self, directory: i32, path: &[u8], follow: bool) -> Checked<StatResult> {
+        self.walk(ResolveFlags::empty()).find_stat(|| self.held(directory), path, follow)
+    }
+
+    /// Copies a path from the program. None if it is empty and `AT_EMPTY_PATH` makes it mean the directory fd itself.
+    fn path_unless_empty(&self, address: u64, flags: i32) -> Checked<Option<Vec<u8>>> {
+        let may_be_empty = flags & libc::AT_EMPTY_PATH != 0;
+        let path = if may_be_empty && address == 0 { Vec::new() } else { self.path(address)? };
+        Ok(Some(path).filter(|path| !path.is_empty() || !may_be_empty))
+    }
+
+    /// An inherited fd without a label is the caller's choice. Any other object must be dominated.
+    fn check_visible(&self, held: Object) -> Checked<Object> {
+        if self.inherited.is_callers_choice(&held) { Ok(held) } else { self.resolver().check_visible(held) }
+    }
+
+    /// The object that an argument names. The lookup fails unless the session dominates it.
+    pub fn object(&self, name: ObjectArg) -> Checked<Object> {
+        match name {
+            ObjectArg::Descriptor(number) => {
+                let fd = self.task.descriptor(number)?;
+                require(!rustix::fs::fcntl_getfl(&fd)?.contains(OFlags::PATH), Errno::BADF)?;
+                self.check_visible(self.resolver().locate(fd)?)
+            }
+            ObjectArg::Path { directory, address, flags } => match self.path_unless_empty(address, flags)? {
+                Some(path) => self.find(directory, &path, flags & libc::AT_SYMLINK_NOFOLLOW == 0)?.existing(),
+                None => self.check_visible(self.held(directory)?),
+            },
+        }
+    }
+
+    /// As [`Call::object`], when only the metadata is wanted.
+    pub fn stat(&self, name: ObjectArg) -> Checked<Stat> {
+        let ObjectArg::Path { directory, address, flags } = name else { return Ok(self.object(name)?.stat) };
+        match self.path_unless_empty(address, flags)? {
+            Some(path) => match self.find_stat(directory, &path, flags & libc::AT_SYMLINK_NOFOLLOW == 0)? {
+                StatResult::File(stat) | StatResult::Object(Object { stat, .. }) => Ok(stat),
+            },
+            None => Ok(self.check_visible(self.held(directory)?)?.stat),
+        }
+    }
+
+    /// The directory and the last name of the path that a call names.
+    pub fn last(&self, name: ObjectArg) -> Checked<Last> {
+        let ObjectArg::Path { directory, address, .. } = name else { return Err(Errno::INVAL.into()) };
+        self.walk(ResolveFlags::empty()).find_parent(|| self.held(directory), &self.path(address)?)
+    }
+}

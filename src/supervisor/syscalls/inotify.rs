@@ -1,0 +1,38 @@
+//! The inotify calls.
+
+use std::sync::Arc;
+
+use super::inotify_filter::Watchers;
+use crate::supervisor::resolve::Call;
+use crate::supervisor::syscalls::inotify_filter::Watcher;
+use crate::supervisor::taint::Recorder;
+use crate::supervisor::task::call::{DONE, Reply};
+use crate::supervisor::task::failure::{Checked, require};
+use crate::sys::Errno;
+use crate::sys::stat::Stat;
+
+pub fn init(call: &Call, watchers: &'static Watchers, flags: i32) -> Checked<Reply> {
+    Ok(Reply::descriptor(watchers.create(call.resolver(), flags & libc::IN_NONBLOCK != 0)?, flags))
+}
+
+fn watcher(call: &Call, watchers: &'static Watchers) -> Checked<Arc<Watcher>> {
+    Ok(watchers.get(&Stat::of(call.task.descriptor(call.int(0))?)?).ok_or(Errno::INVAL)?)
+}
+
+pub fn add(call: &Call, recorder: &Recorder, watchers: &'static Watchers) -> Checked<Reply> {
+    let mask = call.int(2) as u32;
+    require(mask != 0, Errno::INVAL)?;
+    let watcher = watcher(call, watchers)?;
+    let object =
+        call.object(call.named(1, if mask & libc::IN_DONT_FOLLOW == 0 { 0 } else { libc::AT_SYMLINK_NOFOLLOW }))?;
+    object.readable(call.subject())?;
+    if object.stat.is_directory() {
+        recorder.listed(&call.task, &object)?;
+    }
+    Ok(Reply::Value(watcher.add(&object, mask)?.into()))
+}
+
+pub fn remove(call: &Call, watchers: &'static Watchers) -> Checked<Reply> {
+    watcher(call, watchers)?.remove(call.int(1))?;
+    DONE
+}

@@ -1,0 +1,96 @@
+//! Limits how much of its time the supervisor spends replaying the journal for queries from inside the session.
+//!
+//! A replay takes time and memory that grow with the tree's history, in a process that in a site tree is root's
+//! and outside the user's limits. A program could ask in a loop. So one runs at a time, and within a budget.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustix::thread::{NanosleepRelativeResult, Timespec, nanosleep};
+
+use crate::provenance::{Assessment, Node};
+use crate::sys::{self, Errno};
+
+/// Replays may take this long in all before any has to wait.
+const BURST: Duration = Duration::from_secs(2);
+/// Beyond that they get one part in this many of the time.
+const SHARE: u32 = 10;
+/// A process's last replay serves its next query too, if that comes within this time: a listing asks about many files.
+const REUSED_FOR: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub struct Replays(Mutex<ReplayState>);
+
+#[derive(Default)]
+struct ReplayState {
+    budget: Budget,
+    /// The process that asked last, when it did, and the replay that it got.
+    last: Option<(Node, Instant, Assessment)>,
+}
+
+/// A token bucket, kept as the time at which it will be full again.
+#[derive(Default)]
+struct Budget(Option<Instant>);
+
+impl Budget {
+    fn delay(&self, now: Instant) -> Duration {
+        self.0.map_or(Duration::ZERO, |full| full.saturating_duration_since(now).saturating_sub(SHARE * BURST))
+    }
+
+    fn spend(&mut self, start: Instant, took: Duration) {
+        self.0 = Some(self.0.map_or(start, |full| full.max(start)) + SHARE * took);
+    }
+
+    /// Waits until the budget allows `replay`, and runs it. A signal for the program ends the wait with `EINTR`.
+    fn run<T>(&mut self, replay: impl FnOnce() -> T) -> sys::Result<T> {
+        match nanosleep(&Timespec::try_from(self.delay(Instant::now())).map_err(|_| Errno::INVAL)?) {
+            NanosleepRelativeResult::Ok => {}
+            NanosleepRelativeResult::Interrupted(_) => return Err(Errno::INTR),
+            NanosleepRelativeResult::Err(error) => return Err(error),
+        }
+        let (start, result) = (Instant::now(), replay());
+        self.spend(start, start.elapsed());
+        Ok(result)
+    }
+}
+
+impl Replays {
+    pub fn run<T>(&self, replay: impl FnOnce() -> T) -> sys::Result<T> {
+        self.0.lock().budget.run(replay)
+    }
+
+    /// Answers a query of `process` from its last replay if that is recent, and otherwise from a new one.
+    pub fn with_recent<T>(
+        &self,
+        process: Node,
+        replay: impl FnOnce() -> Assessment,
+        answer: impl FnOnce(&Assessment) -> sys::Result<T>,
+    ) -> sys::Result<T> {
+        let mut state = self.0.lock();
+        let recent = state.last.take().filter(|(last, at, _)| *last == process && at.elapsed() < REUSED_FOR);
+        let assessment = recent.map_or_else(|| state.budget.run(replay), |(.., assessment)| Ok(assessment))?;
+        let answered = answer(&assessment);
+        state.last = Some((process, Instant::now(), assessment));
+        answered
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_loop_of_queries_gets_a_tenth_of_the_time_after_its_burst() {
+        let (mut budget, start, took) = (Budget::default(), Instant::now(), Duration::from_millis(500));
+        let (mut now, mut delays) = (start, Vec::new());
+        for _ in 0..1000 {
+            delays.push(budget.delay(now));
+            now += budget.delay(now);
+            budget.spend(now, took);
+            now += took;
+        }
+        assert_eq!(delays[..5], [Duration::ZERO; 5]);
+        assert_eq!(delays[999], 9 * took);
+        assert_eq!(budget.delay(now + Duration::from_secs(5)), Duration::ZERO);
+    }
+}
