@@ -16,7 +16,7 @@ fn sources(path: &Path) -> Vec<PathBuf> {
 
 /// The paths that a module's code names through `crate::` or `super::`, from the crate's root, with groups expanded.
 fn named_paths(module: &[String], source: &str) -> Vec<Vec<String>> {
-    let code = source.split("#[cfg(test)]\nmod tests {").next().unwrap();
+    let code = source.split("mod tests {").next().unwrap();
     let code: String = code.lines().map(|line| line.split("//").next().unwrap()).collect::<Vec<_>>().join(" ");
     let spaced = code.replace("::", " :: ").replace(|c: char| !c.is_alphanumeric() && !"_:{},*".contains(c), " ; ");
     let spaced = spaced.replace('{', " { ").replace('}', " } ").replace(',', " , ");
