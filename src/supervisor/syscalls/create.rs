@@ -15,10 +15,12 @@ use crate::sys::{self, Errno, file};
 use crate::tree::STAGING;
 use crate::tree::xattrs::{Location, Xattrs};
 
+/// A random temporary name. Its prefix is reserved, so no session can look it up or list it.
 pub fn staging_name() -> Vec<u8> {
     format!("{STAGING}{:x}", sys::random()).into_bytes()
 }
 
+/// The label, id and owner of a new object in `directory`. Objects in a session's tmpfs need none.
 fn new_xattrs(call: &Call, directory: &Object) -> Xattrs {
     if !directory.zone().is_persistent() {
         return Xattrs::default();
@@ -28,7 +30,7 @@ fn new_xattrs(call: &Call, directory: &Object) -> Xattrs {
 }
 
 /// Checks that a name is free and that the session may add it. Returns its directory as it stands now.
-pub fn vacancy(call: &Call, last: &Last) -> Checked<Object> {
+pub fn require_free_name(call: &Call, last: &Last) -> Checked<Object> {
     require(last.is_real_name(), Errno::EXIST)?;
     let directory = call.resolver().refresh(&last.directory)?;
     match call.resolver().child(&directory, &last.name) {
@@ -38,7 +40,8 @@ pub fn vacancy(call: &Call, last: &Last) -> Checked<Object> {
     }
 }
 
-/// `make` creates the object under the name that it is given, and returns a descriptor if it has one.
+/// Creates an object at `last`, labels it and records it. `make` does the syscall with the directory and name that it
+/// is given, and returns the new fd if there is one.
 pub fn create(
     call: &Call,
     recorder: &Recorder,
@@ -47,21 +50,22 @@ pub fn create(
 ) -> Checked<Object> {
     let seal = recorder.seal_of(&call.task)?;
     let lock = last.directory.zone().is_persistent().then(|| call.tree().lock()).transpose()?;
-    let directory = vacancy(call, last)?;
+    let directory = require_free_name(call, last)?;
     let (fd, name) = (directory.as_fd(), &last.name[..]);
-    // Until it has its label it has its directory's. If that is lower, nobody may see it meanwhile.
+    // Until its xattr is set, a new object inherits its directory's label, and a lower session could open it and keep
+    // the fd. So in a lower directory it is made under a staging name, and renamed once labelled.
     let staged = (directory.effective.label.as_ref() != Some(&call.subject().label)).then(staging_name);
     let first_name = staged.as_deref().unwrap_or(name);
     let made = call.with_umask(|| make(fd, first_name));
-    // Only a staging name is sure to be ours if that failed half-way.
+    // If `make` failed, clean up only a staging name: the real name may be another process's file.
     let made = if staged.is_some() { made } else { Ok(made?) };
-    let labelled = made.and_then(|made| made.map_or_else(|| file::open_path(fd, first_name), Ok)).and_then(|handle| {
-        let (stat, mut xattrs) = (Stat::of(&handle)?, new_xattrs(call, &directory));
+    let labelled = made.and_then(|made| made.map_or_else(|| file::open_path(fd, first_name), Ok)).and_then(|new_fd| {
+        let (stat, mut xattrs) = (Stat::of(&new_fd)?, new_xattrs(call, &directory));
         if let Some(lock) = &lock {
             // A link's target is all the content that it will ever have.
             xattrs.seal = seal.filter(|_| stat.is_link());
             lock.write_xattrs(
-                Location { fd: handle.as_fd(), stat: &stat, entry: Some((fd, name)) },
+                Location { fd: new_fd.as_fd(), stat: &stat, entry: Some((fd, name)) },
                 &Xattrs::default(),
                 &xattrs,
             )?;
@@ -69,9 +73,10 @@ pub fn create(
         if staged.is_some() {
             rustix::fs::renameat_with(fd, first_name, fd, name, RenameFlags::NOREPLACE)?;
         }
-        Ok(call.resolver().created(&directory, Some(name), handle, stat, xattrs))
+        Ok(call.resolver().created(&directory, Some(name), new_fd, stat, xattrs))
     });
     let object = labelled.inspect_err(|_| {
+        // The first error is the one to report. If the cleanup fails too, what is left is hidden or at our label.
         let _ = rustix::fs::unlinkat(fd, first_name, AtFlags::empty())
             .or_else(|_| rustix::fs::unlinkat(fd, first_name, AtFlags::REMOVEDIR));
     })?;
@@ -80,7 +85,7 @@ pub fn create(
     Ok(object)
 }
 
-/// `O_TMPFILE`.
+/// `open(O_TMPFILE)`. The file is labelled at once, since `linkat` can give it a name later.
 pub fn unnamed(call: &Call, recorder: &Recorder, directory: &Object, flags: OFlags, mode: Mode) -> Checked<Object> {
     require(directory.stat.is_directory(), Errno::NOTDIR)?;
     directory.entries_changeable(call.subject())?;
@@ -99,12 +104,13 @@ pub fn unnamed(call: &Call, recorder: &Recorder, directory: &Object, flags: OFla
 pub fn last_without_slash(call: &Call, name: ObjectArg) -> Checked<Last> {
     let last = call.last(name)?;
     if last.has_slash {
-        vacancy(call, &last)?;
+        require_free_name(call, &last)?;
         return Err(Errno::NOENT.into());
     }
     Ok(last)
 }
 
+/// `mkdir` and `mkdirat`.
 pub fn directory(call: &Call, recorder: &Recorder, name: ObjectArg, mode: i32) -> Checked<Reply> {
     let mode = Mode::from_raw_mode(mode as u32);
     create(call, recorder, &call.last(name)?, |directory, name| {
@@ -113,6 +119,7 @@ pub fn directory(call: &Call, recorder: &Recorder, name: ObjectArg, mode: i32) -
     .and(DONE)
 }
 
+/// `mknod` and `mknodat`. Device nodes are refused, as they are without `CAP_MKNOD`.
 pub fn node(call: &Call, recorder: &Recorder, name: ObjectArg, mode: i32) -> Checked<Reply> {
     let kind =
         if mode as u32 & libc::S_IFMT == 0 { FileType::RegularFile } else { FileType::from_raw_mode(mode as u32) };
@@ -127,6 +134,7 @@ pub fn node(call: &Call, recorder: &Recorder, name: ObjectArg, mode: i32) -> Che
     create(call, recorder, &last_without_slash(call, name)?, make).and(DONE)
 }
 
+/// `symlink` and `symlinkat`. The target is only text here: it is checked when the link is followed.
 pub fn link(call: &Call, recorder: &Recorder, target: u64, name: ObjectArg) -> Checked<Reply> {
     let target = call.path(target)?;
     require(!target.is_empty(), Errno::NOENT)?;

@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use libc::{AT_EMPTY_PATH, AT_FDCWD, AT_SYMLINK_NOFOLLOW as NOFOLLOW};
 use syscalls::{Sysno, SysnoMap};
 
-use super::metadata::Clock;
+use super::metadata::TimeUnit;
 use super::{
     Parts, create, exec, inotify, inspect, list, metadata, names, open, process, send, side_channels, socket, transfer,
     xattrs,
@@ -23,6 +23,7 @@ const STAT: i32 = AT | libc::AT_NO_AUTOMOUNT | libc::AT_STATX_SYNC_TYPE;
 
 type Handler = fn(&Call, &Parts) -> Checked<Reply>;
 
+/// The handler of a syscall that the table sends to the supervisor.
 pub fn handler(syscall: Sysno) -> Option<Handler> {
     static HANDLERS: LazyLock<SysnoMap<Handler>> =
         LazyLock::new(|| Sysno::iter().filter_map(|syscall| Some((syscall, by_name(syscall.name())?))).collect());
@@ -78,10 +79,10 @@ fn by_name(name: &str) -> Option<Handler> {
         "lchown"        => |c, _| metadata::chown(c, c.named(0, NOFOLLOW), 1),
         "fchown"        => |c, _| metadata::chown(c, Descriptor(c.int(0)), 1),
         "fchownat"      => |c, _| metadata::chown(c, c.named_at(0, c.flags(4, AT)?), 2),
-        "utime"         => |c, p| metadata::times(c, p.recorder, c.named(0, 0), c.word(1), Clock::Seconds),
-        "utimes"        => |c, p| metadata::times(c, p.recorder, c.named(0, 0), c.word(1), Clock::Microseconds),
-        "futimesat"     => |c, p| metadata::times(c, p.recorder, c.named_at(0, 0), c.word(2), Clock::Microseconds),
-        "utimensat"     => |c, p| metadata::times(c, p.recorder, c.named_at(0, c.flags(3, AT)?), c.word(2), Clock::Nanoseconds),
+        "utime"         => |c, p| metadata::times(c, p.recorder, c.named(0, 0), c.word(1), TimeUnit::Seconds),
+        "utimes"        => |c, p| metadata::times(c, p.recorder, c.named(0, 0), c.word(1), TimeUnit::Microseconds),
+        "futimesat"     => |c, p| metadata::times(c, p.recorder, c.named_at(0, 0), c.word(2), TimeUnit::Microseconds),
+        "utimensat"     => |c, p| metadata::times(c, p.recorder, c.named_at(0, c.flags(3, AT)?), c.word(2), TimeUnit::Nanoseconds),
 
         "getxattr"      => |c, p| xattrs::get(c, p.recorder, p.replays, c.named(0, 0), c.word(1), (c.word(2), c.word(3))),
         "lgetxattr"     => |c, p| xattrs::get(c, p.recorder, p.replays, c.named(0, NOFOLLOW), c.word(1), (c.word(2), c.word(3))),
@@ -112,8 +113,8 @@ fn by_name(name: &str) -> Option<Handler> {
         "fallocate"     => |c, p| transfer::fallocate(c, p.recorder),
         "vmsplice"      => |c, p| transfer::vmsplice(c, p.recorder),
         "mmap"          => |c, p| transfer::mmap(c, p.recorder),
-        "eventfd"       => |c, p| transfer::counter(c, p.recorder, 0),
-        "eventfd2"      => |c, p| transfer::counter(c, p.recorder, c.int(1)),
+        "eventfd"       => |c, p| transfer::create_eventfd(c, p.recorder, 0),
+        "eventfd2"      => |c, p| transfer::create_eventfd(c, p.recorder, c.int(1)),
         "shmat" | "msgsnd" | "msgrcv" | "semop" | "semtimedop" => |c, p| transfer::ipc(c, p.recorder),
 
         "recvmsg"       => |c, p| side_channels::receive(c, p.recorder, p.watchers, c.int(2)),

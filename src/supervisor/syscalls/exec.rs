@@ -1,5 +1,8 @@
-//! `execve`. Only the kernel can do it, and it looks the path up again. So we check the program and
-//! its interpreters before, and the tracer verifies what was really loaded before any of it runs.
+//! `execve` and `execveat`.
+//!
+//! The supervisor cannot exec for a tracee, and the kernel looks the path up again, so the tracee could swap the file
+//! after our check (TOCTOU). [`check`] therefore only gives the ordinary errors. [`verify`] is what enforces: it runs
+//! at `PTRACE_EVENT_EXEC`, when the new image is loaded and none of it has run.
 
 use std::os::fd::AsFd;
 
@@ -22,9 +25,9 @@ use crate::sys::{self, Errno, file};
 use crate::text::Text;
 
 /// The kernel's limits: on scripts that run scripts, on one argument and on all.
-const DEEPEST: usize = 5;
-const LONGEST_ARGUMENT: usize = 128 << 10;
-const ALL_ARGUMENTS: usize = 6 << 20;
+const MAX_SCRIPT_DEPTH: usize = 5;
+const MAX_ARG_STRLEN: usize = 128 << 10;
+const MAX_ARGV_BYTES: usize = 6 << 20;
 const AT_EXECVE_CHECK: i32 = linux_raw_sys::general::AT_EXECVE_CHECK as i32;
 
 /// What an exec must turn out to have loaded.
@@ -32,9 +35,10 @@ pub struct ExpectedExec {
     /// The scripts, if any, and then the binary.
     programs: Vec<Object>,
     loader: Option<Object>,
-    /// As the journal gets them.
+    /// The arguments, shortened for the journal.
     arguments: Vec<Text>,
-    /// The hash of those that the binary gets. A script's first line ends up here, so another script would show.
+    /// The hash of the binary's expected argv. The kernel copies a script's `#!` line into argv, so a script that was
+    /// swapped in after the check would leak that line. It would also change this hash.
     command_line: blake3::Hash,
 }
 
@@ -49,7 +53,7 @@ impl ExpectedExecs {
 }
 
 /// Checks that the session may execute a file, which counts as reading it.
-fn runnable(resolver: &Resolver, recorder: &Recorder, program: &Object) -> Checked<()> {
+fn check_executable(resolver: &Resolver, recorder: &Recorder, program: &Object) -> Checked<()> {
     program.readable(&resolver.subject)?;
     if program.zone() == Zone::Unlocated {
         return Err(program.refusal(Rule::System));
@@ -60,19 +64,21 @@ fn runnable(resolver: &Resolver, recorder: &Recorder, program: &Object) -> Check
     recorder.prepare_to_use(program, true)
 }
 
+/// Copies argv from the tracee. As in the kernel, an empty argv becomes one empty string.
 fn read_arguments(call: &Call, mut list: u64) -> Checked<Vec<Vec<u8>>> {
     let (mut arguments, mut total) = (Vec::new(), 0);
     while list != 0 {
         let [address @ (1..)] = call.words(list)? else { break };
-        arguments.push(call.task.read_string(address, LONGEST_ARGUMENT, Errno::TOOBIG)?);
+        arguments.push(call.task.read_string(address, MAX_ARG_STRLEN, Errno::TOOBIG)?);
         total += arguments[arguments.len() - 1].len() + 9;
-        require(total <= ALL_ARGUMENTS, Errno::TOOBIG)?;
+        require(total <= MAX_ARGV_BYTES, Errno::TOOBIG)?;
         list += 8;
     }
     Ok(if arguments.is_empty() { vec![Vec::new()] } else { arguments })
 }
 
-/// `first` is the index of the path among the arguments.
+/// Checks the program, its `#!` interpreters and its ELF loader, and stores what [`verify`] must find. `first` is the
+/// index of the path among the arguments.
 pub fn check(
     call: &Call,
     recorder: &Recorder,
@@ -88,7 +94,7 @@ pub fn check(
         true => call.held(directory)?,
         false => call.find(directory, &path, flags & libc::AT_SYMLINK_NOFOLLOW == 0)?.existing()?,
     };
-    runnable(call.resolver(), recorder, &program)?;
+    check_executable(call.resolver(), recorder, &program)?;
     if flags & AT_EXECVE_CHECK != 0 {
         return Ok(Reply::Value(0));
     }
@@ -109,19 +115,19 @@ pub fn check(
                 break loader.map(|path| call.find(libc::AT_FDCWD, &path, true)?.existing()).transpose()?;
             }
         };
-        require(programs.len() <= DEEPEST, Errno::LOOP)?;
+        require(programs.len() <= MAX_SCRIPT_DEPTH, Errno::LOOP)?;
         program = call.find(libc::AT_FDCWD, &interpreter, true)?.existing()?;
-        runnable(call.resolver(), recorder, &program)?;
+        check_executable(call.resolver(), recorder, &program)?;
         // The interpreter, its argument and the script's name take the place of the first argument.
         let script = std::mem::replace(&mut name, interpreter.clone());
         before = [interpreter].into_iter().chain(argument).chain([script]).chain(before.into_iter().skip(1)).collect();
     };
-    loader.iter().try_for_each(|loader| runnable(call.resolver(), recorder, loader))?;
+    loader.iter().try_for_each(|loader| check_executable(call.resolver(), recorder, loader))?;
     let given = before.iter().chain(arguments.iter().skip(usize::from(!before.is_empty())));
     let command_line =
         given.fold(&mut blake3::Hasher::new(), |hasher, argument| hasher.update(argument).update(&[0])).finalize();
     if call.task.id != call.task.process.id {
-        // It is about to get another id, under which nobody would untie it.
+        // Exec gives this thread its leader's id, under which its CPU affinity would never be restored.
         affinity.unpin();
     }
     execs
@@ -131,17 +137,18 @@ pub fn check(
     Ok(Reply::Proceed)
 }
 
-/// Call when the kernel has loaded a program, which has not yet run.
+/// Checks at `PTRACE_EVENT_EXEC` that the session may read every file that the kernel has mapped, and records the exec.
+/// On an error the tracer kills the tracee.
 pub fn verify(resolver: &Resolver, recorder: &Recorder, task: &Task, expected: Option<ExpectedExec>) -> Checked<()> {
     let ExpectedExec { mut programs, loader, arguments, command_line } = expected.ok_or(Errno::PERM)?;
     if blake3::hash(&task.report("cmdline")?) != command_line {
         return Err(programs[0].refusal(Rule::Process));
     }
     let mut binary = Stat::at(task.directory()?, c"exe", rustix::fs::AtFlags::empty())?;
-    // It may have been replaced in good faith, so another one is judged by its own label.
+    // The binary may have been replaced innocently, as by a rebuild, so a different one is checked by its own label.
     if programs.last().is_none_or(|program| program.stat.file_id() != binary.file_id()) {
         let actual = resolver.locate(task.linked("exe")?)?;
-        runnable(resolver, recorder, &actual)?;
+        check_executable(resolver, recorder, &actual)?;
         binary = actual.stat;
         programs.push(actual);
     }
@@ -157,10 +164,11 @@ pub fn verify(resolver: &Resolver, recorder: &Recorder, task: &Task, expected: O
         if inode == b"0" || is(&binary) || programs.iter().any(|program| is(&program.stat)) {
             continue;
         }
-        // Btrfs and overlays give other numbers here than to `stat`. Nobody in a session can change a path in the system.
+        // On Btrfs and overlayfs, `maps` and `stat` give different device numbers, so look the mapping up by its path.
+        // No session can rename a system file. Anywhere else the inode number must match too.
         let mapped = resolver.locate(resolver.handle_at(path.trim_ascii_start())?)?;
         require(mapped.zone() == Zone::System || has_inode(&mapped.stat), Errno::PERM)?;
-        runnable(resolver, recorder, &mapped)?;
+        check_executable(resolver, recorder, &mapped)?;
         if !programs.iter().any(|program| program.stat.file_id() == mapped.stat.file_id()) {
             programs.push(mapped);
         }

@@ -4,7 +4,7 @@ use std::mem::offset_of;
 
 use libc::{BPF_ABS, BPF_ALU, BPF_AND, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_JSET, BPF_LD, BPF_RET, BPF_W};
 
-use crate::supervisor::syscalls::table::{ROWS, Row, Test, Treatment};
+use crate::supervisor::syscalls::table::{ArgumentTest, ROWS, SyscallRow, Treatment};
 use crate::sys::arch::AUDIT_ARCH;
 use crate::sys::seccomp::Instruction;
 
@@ -24,8 +24,9 @@ pub fn action(treatment: Treatment, observing: bool) -> u32 {
     }
 }
 
+/// Builds the BPF program. Unless `observing`, reads and writes go straight to the kernel.
 pub fn compile(observing: bool) -> Vec<Instruction> {
-    let mut rows: Vec<&Row> = ROWS.iter().collect();
+    let mut rows: Vec<&SyscallRow> = ROWS.iter().collect();
     rows.sort_by_key(|row| row.call.id());
     // Runs of numbers with the same code, each by its first number. x32 calls fall into the last.
     let mut runs = vec![(0, vec![answer(UNKNOWN)])];
@@ -42,6 +43,7 @@ pub fn compile(observing: bool) -> Vec<Instruction> {
     [&start[..], &search(&runs)].concat()
 }
 
+/// A binary search on the syscall number. A conditional jump reaches 255 instructions, so a longer one uses `BPF_JA`.
 fn search(runs: &[(u32, Vec<Instruction>)]) -> Vec<Instruction> {
     if let [(_, code)] = runs {
         return code.clone();
@@ -56,14 +58,16 @@ fn search(runs: &[(u32, Vec<Instruction>)]) -> Vec<Instruction> {
 }
 
 /// Answers if every test holds, and otherwise runs on into the next row.
-fn row_code(row: &Row, observing: bool) -> Vec<Instruction> {
+fn row_code(row: &SyscallRow, observing: bool) -> Vec<Instruction> {
     row.condition.iter().rfold(vec![answer(action(row.treatment, observing))], |rest, (index, test)| {
         let low = ARGUMENTS + 8 * *index as u32;
         let mut code = vec![load(low)];
         match test {
-            Test::AnyBit(mask) => code.push(jump(BPF_JSET, *mask, 0, rest.len())),
-            Test::NotZero => code.extend([jump(BPF_JEQ, 0, 0, 2), load(low + 4), jump(BPF_JEQ, 0, rest.len(), 0)]),
-            Test::OneOf { mask, values } => {
+            ArgumentTest::AnyBit(mask) => code.push(jump(BPF_JSET, *mask, 0, rest.len())),
+            ArgumentTest::NotZero => {
+                code.extend([jump(BPF_JEQ, 0, 0, 2), load(low + 4), jump(BPF_JEQ, 0, rest.len(), 0)])
+            }
+            ArgumentTest::OneOf { mask, values } => {
                 code.push(statement(BPF_ALU | BPF_AND, *mask));
                 for (value, left) in values.iter().zip((0..values.len()).rev()) {
                     code.push(jump(BPF_JEQ, *value, left, if left == 0 { rest.len() } else { 0 }));

@@ -1,5 +1,6 @@
-//! inotify. Events tell names, so a program gets a socket in place of the kernel's queue, and we
-//! pass on to it the events about what the session dominates.
+//! Filters inotify events. An event in a shared directory would reveal the name of a higher file. So the supervisor
+//! holds the real inotify fd, and the tracee gets a socket that carries only the events about objects that the session
+//! dominates.
 
 use std::collections::VecDeque;
 use std::mem::MaybeUninit;
@@ -22,7 +23,7 @@ use crate::sys::{self, Errno, file};
 use crate::tree::is_reserved;
 
 /// The kernel's default limit on queued events.
-const MOST_QUEUED: usize = 16384;
+const MAX_QUEUED_EVENTS: usize = 16384;
 const ARRIVALS: u32 = libc::IN_CREATE | libc::IN_MOVED_TO;
 const DEPARTURES: u32 = libc::IN_DELETE | libc::IN_MOVED_FROM;
 
@@ -34,13 +35,13 @@ pub struct Watcher {
     resolver: &'static Resolver,
     inotify: OwnedFd,
     socket: OwnedFd,
-    /// Tells the watcher's thread that events wait for room in the socket.
-    bell: OwnedFd,
-    state: Mutex<State>,
+    /// An eventfd that wakes the watcher's thread when events are waiting for room in the socket.
+    wakeup: OwnedFd,
+    state: Mutex<WatcherState>,
 }
 
 #[derive(Default)]
-struct State {
+struct WatcherState {
     watches: FxHashMap<i32, Watch>,
     queue: VecDeque<Vec<u8>>,
     /// The cookie of the last move from a staging name. Its other half is really a creation.
@@ -63,17 +64,17 @@ impl Watchers {
             rustix::net::socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
         rustix::io::ioctl_fionbio(&theirs, is_nonblocking)?;
         rustix::net::shutdown(&theirs, rustix::net::Shutdown::Write)?;
-        let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        let watcher = Arc::new(Watcher { resolver, inotify, socket, bell, state: Mutex::default() });
+        let wakeup = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        let watcher = Arc::new(Watcher { resolver, inotify, socket, wakeup, state: Mutex::default() });
         let file_id = Stat::of(&theirs)?.file_id();
         let mut all = self.0.lock();
         all.insert(file_id, watcher.clone());
-        let serve = move || {
+        let run = move || {
             affinity::restore_own_affinity(THIS_THREAD);
-            watcher.serve();
+            watcher.run();
             self.0.lock().remove(&file_id);
         };
-        if std::thread::Builder::new().spawn(serve).is_err() {
+        if std::thread::Builder::new().spawn(run).is_err() {
             all.remove(&file_id);
             return Err(Errno::NOMEM);
         }
@@ -84,12 +85,13 @@ impl Watchers {
         self.0.lock().get(&socket.file_id()).cloned()
     }
 
-    /// Call before a name is removed, so that its creation is judged while it is there. If it is
-    /// a directory's, call again after with the directory: the kernel reports its end once nobody holds it.
-    pub fn catch_up(&self, removed: Option<&Object>) {
+    /// Processes every pending event. Call it before a name is removed, while that name's label can still be read.
+    /// After removing a directory, call it again with `removed`, to close our fd of it: the kernel sends
+    /// `IN_DELETE_SELF` only when the last fd is closed.
+    pub fn flush_events(&self, removed: Option<&Object>) {
         for watcher in self.0.lock().values() {
             let mut state = watcher.state.lock();
-            watcher.pump(&mut state);
+            watcher.forward_events(&mut state);
             for watch in state.watches.values_mut() {
                 watch
                     .directory
@@ -100,23 +102,26 @@ impl Watchers {
 }
 
 impl Watcher {
-    fn serve(&self) {
+    /// The watcher's thread. It forwards events until the tracee's end of the socket is closed.
+    fn run(&self) {
         loop {
             let room = if self.state.lock().queue.is_empty() { PollFlags::empty() } else { PollFlags::OUT };
             let mut polled = [
                 PollFd::new(&self.socket, room),
                 PollFd::new(&self.inotify, PollFlags::IN),
-                PollFd::new(&self.bell, PollFlags::IN),
+                PollFd::new(&self.wakeup, PollFlags::IN),
             ];
             if poll(&mut polled, None).is_ok() && polled[0].revents().contains(PollFlags::HUP) {
                 return;
             }
             let mut state = self.state.lock();
-            self.pump(&mut state);
-            let _ = rustix::io::read(&self.bell, &mut [0; 8]);
+            self.forward_events(&mut state);
+            // Resets the eventfd. `EAGAIN` means that it was not set.
+            let _ = rustix::io::read(&self.wakeup, &mut [0; 8]);
         }
     }
 
+    /// Adds or changes a watch, and returns its watch descriptor.
     pub fn add(&self, object: &Object, mask: u32) -> sys::Result<i32> {
         let mut state = self.state.lock();
         // We need to see every name come and go, whatever the program asks for.
@@ -127,6 +132,7 @@ impl Watcher {
         let watch = state.watches.entry(id).or_default();
         watch.mask = if mask & libc::IN_MASK_ADD == 0 { mask } else { watch.mask | mask };
         if object.stat.is_directory() && watch.directory.replace(object.clone()).is_none() {
+            // An entry that cannot be read or checked is left out, and so stays hidden.
             for entry in Dir::new(file::reopen(object, OFlags::RDONLY)?)?.flatten() {
                 let name = entry.file_name().to_bytes();
                 watch.names.extend((self.resolver.is_listed(object, name) == Ok(true)).then(|| name.to_vec()));
@@ -143,7 +149,7 @@ impl Watcher {
     pub fn take(&self, theirs: impl AsFd, room: usize) -> sys::Result<Vec<u8>> {
         let (mut state, mut events, mut one) = (self.state.lock(), Vec::new(), [0; 512]);
         loop {
-            self.pump(&mut state);
+            self.forward_events(&mut state);
             let Ok((_, length @ 1..)) = rustix::net::recv(&theirs, &mut one, RecvFlags::PEEK | RecvFlags::DONTWAIT)
             else {
                 return Ok(events);
@@ -151,26 +157,34 @@ impl Watcher {
             if events.len() + length > room {
                 return if events.is_empty() { Err(Errno::INVAL) } else { Ok(events) };
             }
+            // If another reader has taken the event since the peek, there is nothing to add.
             let (length, _) = rustix::net::recv(&theirs, &mut one, RecvFlags::DONTWAIT).unwrap_or_default();
             events.extend_from_slice(&one[..length]);
         }
     }
 
-    fn pump(&self, state: &mut State) {
+    /// Moves events from the kernel's queue through the filter into the socket, as far as it has room.
+    fn forward_events(&self, state: &mut WatcherState) {
         let mut buffer = [MaybeUninit::uninit(); 4096];
         let mut reader = inotify::Reader::new(&self.inotify, &mut buffer);
         while let Ok(raw) = reader.next() {
             let name = raw.file_name().map_or(&[][..], |name| name.to_bytes());
-            let Some(event) = self.judge(state, raw.wd(), raw.events().bits(), raw.cookie(), name) else { continue };
-            let event =
-                if state.queue.len() < MOST_QUEUED { event } else { self::event(-1, libc::IN_Q_OVERFLOW, 0, b"") };
+            let Some(event) = self.filter_event(state, raw.wd(), raw.events().bits(), raw.cookie(), name) else {
+                continue;
+            };
+            let event = if state.queue.len() < MAX_QUEUED_EVENTS {
+                event
+            } else {
+                self::event(-1, libc::IN_Q_OVERFLOW, 0, b"")
+            };
             if state.queue.back() != Some(&event) {
                 state.queue.push_back(event);
             }
         }
         while let Some(event) = state.queue.front() {
             if rustix::net::send(&self.socket, event, SendFlags::DONTWAIT | SendFlags::NOSIGNAL).is_err() {
-                let _ = rustix::io::write(&self.bell, &1_u64.to_ne_bytes());
+                // This fails only if the counter is full, and then the thread wakes anyway.
+                let _ = rustix::io::write(&self.wakeup, &1_u64.to_ne_bytes());
                 return;
             }
             state.queue.pop_front();
@@ -178,7 +192,14 @@ impl Watcher {
     }
 
     /// The event that the program gets for one of the kernel's, if any.
-    fn judge(&self, state: &mut State, id: i32, mut mask: u32, mut cookie: u32, name: &[u8]) -> Option<Vec<u8>> {
+    fn filter_event(
+        &self,
+        state: &mut WatcherState,
+        id: i32,
+        mut mask: u32,
+        mut cookie: u32,
+        name: &[u8],
+    ) -> Option<Vec<u8>> {
         if mask & (libc::IN_IGNORED | libc::IN_Q_OVERFLOW | libc::IN_UNMOUNT) != 0 {
             state.watches.remove(&id);
             return Some(event(id, mask, 0, b""));
@@ -196,6 +217,7 @@ impl Watcher {
         } else if mask & DEPARTURES != 0 {
             watch.names.remove(name)
         } else {
+            // If the lookup fails, as when the name is already gone, the name stays as visible or hidden as it was.
             let directory = watch.directory.as_ref().and_then(|directory| self.resolver.refresh(directory).ok());
             match directory.map(|directory| self.resolver.is_listed(&directory, name)) {
                 Some(Ok(true)) => _ = watch.names.insert(name.to_vec()),
@@ -209,6 +231,7 @@ impl Watcher {
         }
         if watch.mask & libc::IN_ONESHOT != 0 {
             watch.mask = 0;
+            // This fails only if the kernel has dropped the watch already.
             let _ = self.remove(id);
         }
         Some(event(id, mask, cookie, name))

@@ -14,6 +14,7 @@ use crate::supervisor::task::call::{DONE, ExitCheck, ObjectArg, Reply};
 use crate::supervisor::task::failure::{Checked, Failure, require};
 use crate::sys::{Errno, arch, passthrough};
 
+/// `stat`, `lstat` and `newfstatat`. `out` is the address of the tracee's `struct stat`.
 pub fn stat(call: &Call, name: ObjectArg, out: u64) -> Checked<Reply> {
     call.task.write(out, arch::encode_stat(&call.stat(name)?).as_bytes())?;
     DONE
@@ -38,6 +39,7 @@ pub fn statfs(call: &Call) -> Checked<Reply> {
     DONE
 }
 
+/// `access` and `faccessat`. The answer includes the label check, so that it predicts what `open` would do.
 pub fn access(call: &Call, name: ObjectArg, mode: i32) -> Checked<Reply> {
     require(mode & !7 == 0, Errno::INVAL)?;
     let object = call.object(name)?;
@@ -48,7 +50,7 @@ pub fn access(call: &Call, name: ObjectArg, mode: i32) -> Checked<Reply> {
     DONE
 }
 
-/// `first` is the index of the path among the arguments.
+/// `readlink` and `readlinkat`. `first` is the index of the path among the arguments.
 pub fn readlink(call: &Call, recorder: &Recorder, directory: i32, first: usize) -> Checked<Reply> {
     let room = call.int(first + 2);
     require(room > 0, Errno::INVAL)?;
@@ -65,7 +67,7 @@ pub fn readlink(call: &Call, recorder: &Recorder, directory: i32, first: usize) 
     let walk = call.walk(ResolveFlags::empty());
     let mut target = walk.target(&link)?;
     if let Some(entry) = ProcEntry::of(&link, call.tasks)? {
-        // It tells the present name of an open object, which the officer may have raised since.
+        // A magic link in `/proc` reveals an open object's current path, and its label may have been raised since.
         entry.readable(&link, &call.task)?;
         if let Err(refusal @ Failure::Refused(_)) = walk.magic_link_target(&link) {
             return Err(refusal);
@@ -77,6 +79,7 @@ pub fn readlink(call: &Call, recorder: &Recorder, directory: i32, first: usize) 
     Ok(Reply::Value(target.len() as i64))
 }
 
+/// `chdir`. Only the kernel can do it, and it reads the path again (TOCTOU), so the tracer checks the result.
 pub fn chdir(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     let mut directory = call.object(call.named(0, 0))?;
     while home::is_adopted_on_entry(call, recorder, &directory, usize::MAX) {
@@ -88,7 +91,7 @@ pub fn chdir(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     Ok(Reply::Then(ExitCheck::Chdir))
 }
 
-/// We do not see this call end, so from now on `/proc` is asked at each lookup.
+/// `fchdir`. The supervisor does not see it return, so the thread's cwd is never cached again.
 pub fn fchdir(call: &Call) -> Checked<Reply> {
     call.task.cwd.begin_chdir();
     Ok(Reply::Proceed)

@@ -12,8 +12,9 @@ use crate::sys::abi::dirent::{self, Dirent, DirentFormat};
 use crate::sys::stat::Stat;
 use crate::sys::{Errno, passthrough};
 
-const LARGEST_BATCH: usize = 32 << 10;
+const MAX_BATCH_BYTES: usize = 32 << 10;
 
+/// `getdents` and `getdents64`. The supervisor reads the directory, and copies out only the visible entries.
 pub fn entries(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     // Our copy shares its offset with the program's descriptor.
     let fd = call.task.descriptor(call.int(0))?;
@@ -25,7 +26,7 @@ pub fn entries(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     let directory = call.resolver().locate_directory(fd.as_fd(), stat)?;
     directory.readable(call.subject())?;
     recorder.listed(&call.task, &directory)?;
-    let mut batch = vec![0; (call.int(2) as u32 as usize).min(LARGEST_BATCH)];
+    let mut batch = vec![0; (call.int(2) as u32 as usize).min(MAX_BATCH_BYTES)];
     let format = if call.name == Sysno::getdents64 { DirentFormat::Dirent64 } else { DirentFormat::Legacy };
     let mut shown = Vec::new();
     // An empty answer means the end, so go on past a batch that is all hidden.

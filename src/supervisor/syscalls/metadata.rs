@@ -22,7 +22,7 @@ pub fn chmod(call: &Call, name: ObjectArg, mode: i32) -> Checked<Reply> {
     DONE
 }
 
-/// `first` is the index of the user's id among the arguments.
+/// The `chown` family. `first` is the index of the uid among the arguments.
 pub fn chown(call: &Call, name: ObjectArg, first: usize) -> Checked<Reply> {
     let [uid, gid] = [first, first + 1].map(|index| Some(call.int(index) as u32).filter(|&id| id != u32::MAX));
     let object = call.object(name)?;
@@ -38,25 +38,26 @@ pub fn chown(call: &Call, name: ObjectArg, first: usize) -> Checked<Reply> {
     DONE
 }
 
-/// How a call gives its two times.
+/// The unit of the two timestamps: `utimbuf`, `timeval` or `timespec`.
 #[derive(Clone, Copy)]
-pub enum Clock {
+pub enum TimeUnit {
     Seconds,
     Microseconds,
     Nanoseconds,
 }
 
-pub fn times(call: &Call, recorder: &Recorder, name: ObjectArg, address: u64, clock: Clock) -> Checked<Reply> {
+/// The `utime` family. `address` points to the atime and mtime, or is null for the current time.
+pub fn times(call: &Call, recorder: &Recorder, name: ObjectArg, address: u64, unit: TimeUnit) -> Checked<Reply> {
     let now = libc::UTIME_NOW as u64;
-    let [accessed, accessed_part, modified, modified_part] = match clock {
+    let [accessed, accessed_part, modified, modified_part] = match unit {
         _ if address == 0 => [0, now, 0, now],
-        Clock::Seconds => call.words(address).map(|[accessed, modified]| [accessed, 0, modified, 0])?,
-        Clock::Microseconds => {
+        TimeUnit::Seconds => call.words(address).map(|[accessed, modified]| [accessed, 0, modified, 0])?,
+        TimeUnit::Microseconds => {
             let [accessed, accessed_part, modified, modified_part] = call.words(address)?;
             require(accessed_part.max(modified_part) < 1_000_000, Errno::INVAL)?;
             [accessed, accessed_part * 1000, modified, modified_part * 1000]
         }
-        Clock::Nanoseconds => call.words(address)?,
+        TimeUnit::Nanoseconds => call.words(address)?,
     };
     if [accessed_part, modified_part] == [libc::UTIME_OMIT as u64; 2] {
         return DONE;
@@ -83,6 +84,7 @@ pub fn times(call: &Call, recorder: &Recorder, name: ObjectArg, address: u64, cl
     DONE
 }
 
+/// `ioctl(FS_IOC_SETFLAGS)`, as `chattr` uses it.
 pub fn set_inode_flags(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     let fd = call.task.descriptor(call.int(0))?;
     let mut flags = [0; 4];

@@ -1,5 +1,8 @@
-//! Linking, renaming and removing. These act on names, not on descriptors, so they hold the tree's
-//! lock from the check to the call: no other session can put another object under the name between.
+//! `link`, `rename` and `unlink`.
+//!
+//! The kernel does these by name, not by fd, so another session could put a different object under the name after our
+//! check (TOCTOU). Every session changes names only under the tree's lock, and these handlers hold it from the check to
+//! the syscall.
 
 use std::os::fd::AsFd;
 
@@ -18,22 +21,22 @@ use crate::tree::TreeLock;
 use crate::tree::xattrs::{Location, Xattrs};
 
 /// A name whose entry the session may change.
-struct Entry {
+struct LockedEntry {
     directory: Object,
-    /// With its slash, if it had one: the kernel knows best what that means.
+    /// The name with its trailing slash, if any, so that the kernel gives its usual errors for that.
     name: Vec<u8>,
     object: Option<Object>,
 }
 
-impl Entry {
-    /// Hold the tree's lock.
-    fn find(call: &Call, last: &Last) -> Checked<Entry> {
+impl LockedEntry {
+    /// Looks the name up afresh. The caller must hold the tree's lock.
+    fn find(call: &Call, last: &Last) -> Checked<LockedEntry> {
         let directory = call.resolver().refresh(&last.directory)?;
         let object = match call.resolver().child(&directory, &last.name) {
             Err(failure) if failure.is(Errno::NOENT) => None,
             object => Some(object?),
         };
-        Ok(Entry { directory, name: [&last.name[..], if last.has_slash { b"/" } else { b"" }].concat(), object })
+        Ok(LockedEntry { directory, name: [&last.name[..], if last.has_slash { b"/" } else { b"" }].concat(), object })
     }
 
     fn bare_name(&self) -> &[u8] {
@@ -44,6 +47,7 @@ impl Entry {
         self.directory.path_of(self.bare_name())
     }
 
+    /// Checks that the session may change the directory's entries, and the object if there is one.
     fn check(&self, call: &Call) -> Checked<Option<Writable<'_>>> {
         // The kernel would let us, from outside the namespace, remove what the session has mounted on.
         let is_mounted_on =
@@ -59,7 +63,8 @@ impl Entry {
     }
 }
 
-/// Before an object gets a name in `directory`, writes down what it would otherwise inherit anew.
+/// Before an object gets a name in `directory`, stores its inherited label and sharing in its own xattrs. Otherwise it
+/// would inherit the new directory's, and a move could lower it.
 fn persist_inherited(lock: &TreeLock<'_>, object: Writable<'_>, directory: &Object) -> Checked<Xattrs> {
     let mut xattrs = object.xattrs.clone();
     if object.zone() != Zone::Tree {
@@ -76,27 +81,30 @@ fn persist_inherited(lock: &TreeLock<'_>, object: Writable<'_>, directory: &Obje
     Ok(xattrs)
 }
 
-/// Files a link, FIFO or socket by inode, and under this name. If that fails, what was filed still holds.
-fn note_name(lock: &TreeLock<'_>, object: &Object, xattrs: &Xattrs, directory: &Object, name: &[u8]) {
+/// Symlinks, FIFOs and sockets take no `user.*` xattrs, so their labels are stored in `.mls/`, by inode and by name.
+/// Adds this name, once the syscall has succeeded. An error cannot undo that, and the entry by inode still holds.
+fn index_name(lock: &TreeLock<'_>, object: &Object, xattrs: &Xattrs, directory: &Object, name: &[u8]) {
     if object.zone().is_persistent() && xattrs.label.is_some() {
         let _ = lock.add_name(Location { entry: Some((directory.as_fd(), name)), ..object.location() }, xattrs);
     }
 }
 
-fn note_loss(lock: &TreeLock<'_>, object: &Object) {
+/// Drops a removed name from the labels in `.mls/`. If `fstat` fails, the entry by inode is kept.
+fn unindex_name(lock: &TreeLock<'_>, object: &Object) {
     if object.zone().is_persistent() && object.xattrs.label.is_some() {
         lock.remove_name(object.location(), Stat::of(object).is_ok_and(|stat| stat.links() == 0));
     }
 }
 
-/// Call without the tree's lock, when an object has been removed or replaced.
-fn let_go(call: &Call, watchers: &'static Watchers, object: &Object) {
+/// Closes our cached fds of a directory that has been removed or replaced. Call it without the tree's lock.
+fn evict_directory(call: &Call, watchers: &'static Watchers, object: &Object) {
     if object.stat.is_directory() {
         call.resolver().forget(object);
-        watchers.catch_up(Some(object));
+        watchers.flush_events(Some(object));
     }
 }
 
+/// `unlink`, `unlinkat` and `rmdir`.
 pub fn remove(
     call: &Call,
     recorder: &Recorder,
@@ -112,22 +120,23 @@ pub fn remove(
         (b"..", _) => return Err(Errno::NOTEMPTY.into()),
         _ => {}
     }
-    watchers.catch_up(None);
+    watchers.flush_events(None);
     let lock = call.tree().lock()?;
-    let entry = Entry::find(call, &last)?;
+    let entry = LockedEntry::find(call, &last)?;
     let object = entry.object.as_ref().ok_or(Errno::NOENT)?;
     entry.check(call)?;
     if object.stat.links() > 1 {
-        note_name(&lock, object, &object.xattrs, &entry.directory, entry.bare_name());
+        index_name(&lock, object, &object.xattrs, &entry.directory, entry.bare_name());
     }
     rustix::fs::unlinkat(&entry.directory, &entry.name[..], AtFlags::from_bits_retain(flags as u32))?;
-    note_loss(&lock, object);
+    unindex_name(&lock, object);
     drop(lock);
-    let_go(call, watchers, object);
+    evict_directory(call, watchers, object);
     recorder.removed(&call.task, object, &entry.path());
     DONE
 }
 
+/// The `rename` family. The session must be able to write both the object that moves and any that it replaces.
 pub fn rename(
     call: &Call,
     recorder: &Recorder,
@@ -139,7 +148,7 @@ pub fn rename(
     let flags = RenameFlags::from_bits_retain(flags as u32);
     let exchanges = flags.contains(RenameFlags::EXCHANGE);
     require(flags.bits() < 8 && (!exchanges || flags == RenameFlags::EXCHANGE), Errno::INVAL)?;
-    // It would leave behind a device that has no label.
+    // `RENAME_WHITEOUT` would leave behind a device node that has no label.
     require(!flags.contains(RenameFlags::WHITEOUT), Errno::PERM)?;
     let (from, to) = (call.last(from)?, call.last(to)?);
     if from.directory.stat.mount() != to.directory.stat.mount() {
@@ -152,36 +161,36 @@ pub fn rename(
     }
     require(from.is_real_name(), Errno::BUSY)?;
     require(to.is_real_name(), if flags.contains(RenameFlags::NOREPLACE) { Errno::EXIST } else { Errno::BUSY })?;
-    watchers.catch_up(None);
+    watchers.flush_events(None);
     let lock = call.tree().lock()?;
-    let from = Entry::find(call, &from)?;
+    let from = LockedEntry::find(call, &from)?;
     require(from.object.is_some(), Errno::NOENT)?;
-    let to = Entry::find(call, &to)?;
+    let to = LockedEntry::find(call, &to)?;
     require(to.object.is_none() || !flags.contains(RenameFlags::NOREPLACE), Errno::EXIST)?;
     let (moved, other) = (from.check(call)?.ok_or(Errno::NOENT)?, to.check(call)?);
     let xattrs = persist_inherited(&lock, moved, &to.directory)?;
     let other_xattrs =
         other.filter(|_| exchanges).map(|other| persist_inherited(&lock, other, &from.directory)).transpose()?;
-    // After a restore it is filed only under the name that it is about to lose.
-    note_name(&lock, &moved, &xattrs, &from.directory, from.bare_name());
+    // A restore from backup changes inode numbers, so the label may be stored only under the old name.
+    index_name(&lock, &moved, &xattrs, &from.directory, from.bare_name());
     other.iter().for_each(|other| {
-        note_name(&lock, other, other_xattrs.as_ref().unwrap_or(&other.xattrs), &to.directory, to.bare_name())
+        index_name(&lock, other, other_xattrs.as_ref().unwrap_or(&other.xattrs), &to.directory, to.bare_name())
     });
     let (from_path, to_path) = (from.path(), to.path());
     rustix::fs::renameat_with(&from.directory, &from.name[..], &to.directory, &to.name[..], flags)?;
     if other.is_some_and(|other| other.stat.file_id() == moved.stat.file_id()) {
         return DONE;
     }
-    other.iter().chain([&moved]).for_each(|object| note_loss(&lock, object));
-    note_name(&lock, &moved, &xattrs, &to.directory, to.bare_name());
+    other.iter().chain([&moved]).for_each(|object| unindex_name(&lock, object));
+    index_name(&lock, &moved, &xattrs, &to.directory, to.bare_name());
     other
         .iter()
         .zip(&other_xattrs)
-        .for_each(|(other, xattrs)| note_name(&lock, other, xattrs, &from.directory, from.bare_name()));
+        .for_each(|(other, xattrs)| index_name(&lock, other, xattrs, &from.directory, from.bare_name()));
     drop(lock);
     match other {
         Some(other) if exchanges => recorder.renamed(&call.task, &other, &to_path, &from_path, None),
-        Some(other) => let_go(call, watchers, &other),
+        Some(other) => evict_directory(call, watchers, &other),
         None => {}
     }
     recorder.renamed(&call.task, &moved, &from_path, &to_path, to.object.as_ref());
@@ -194,10 +203,11 @@ pub fn linkat(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     link(call, recorder, call.named_at(0, flags | nofollow), call.named_at(2, 0))
 }
 
+/// `link` and `linkat`. It links the checked fd through `/proc/self/fd`, so the source cannot be swapped.
 pub fn link(call: &Call, recorder: &Recorder, from: ObjectArg, to: ObjectArg) -> Checked<Reply> {
     let (object, last) = (call.object(from)?, create::last_without_slash(call, to)?);
     let lock = call.tree().lock()?;
-    let directory = create::vacancy(call, &last)?;
+    let directory = create::require_free_name(call, &last)?;
     require(object.stat.mount() == directory.stat.mount(), Errno::XDEV)?;
     if object.stat.is_directory() {
         passthrough::access(directory.as_fd(), libc::W_OK)?;
@@ -206,7 +216,7 @@ pub fn link(call: &Call, recorder: &Recorder, from: ObjectArg, to: ObjectArg) ->
     let writable = object.writable(call.subject())?;
     let xattrs = persist_inherited(&lock, writable, &directory)?;
     rustix::fs::linkat(CWD, file::proc_fd_path(&writable), &directory, &last.name[..], AtFlags::SYMLINK_FOLLOW)?;
-    note_name(&lock, &object, &xattrs, &directory, &last.name);
+    index_name(&lock, &object, &xattrs, &directory, &last.name);
     drop(lock);
     recorder.linked(&call.task, &object, &directory.path_of(&last.name));
     DONE

@@ -1,4 +1,7 @@
-//! `open`: find the object, check it, open just that object, and hand the descriptor over.
+//! The `open` family, and `truncate`.
+//!
+//! The supervisor resolves the path to an fd, checks that object's label, reopens the same fd, and installs the result
+//! in the tracee. The kernel never reads the tracee's path, so changing it after the check gains nothing.
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
@@ -25,7 +28,8 @@ const LOOKUP: OFlags = OFlags::CREATE.union(OFlags::EXCL).union(OFlags::NOFOLLOW
 /// With any of these, an open does more than read a regular file, or less.
 const NOT_FOR_READING: OFlags = OFlags::CREATE.union(OFlags::TRUNC).union(OFlags::DIRECTORY).union(OFlags::PATH);
 
-struct Request {
+/// The arguments of an open, copied from the tracee.
+struct OpenRequest {
     directory: i32,
     path: Vec<u8>,
     flags: OFlags,
@@ -33,7 +37,7 @@ struct Request {
     how: ResolveFlags,
 }
 
-impl Request {
+impl OpenRequest {
     fn find(&self, call: &Call, recorder: &Recorder) -> Checked<Lookup> {
         let is_exclusive = self.flags.contains(OFlags::CREATE | OFlags::EXCL) && !self.flags.contains(OFlags::PATH);
         let follow = !self.flags.contains(OFlags::NOFOLLOW) && !is_exclusive;
@@ -53,6 +57,8 @@ impl Request {
     }
 }
 
+/// `open`, `openat` and `creat`. `SECCOMP_IOCTL_NOTIF_ADDFD` refuses `O_PATH` fds, so the kernel does such an open, and
+/// the tracer checks the fd that results.
 pub fn open(
     call: &Call,
     recorder: &Recorder,
@@ -66,13 +72,15 @@ pub fn open(
         OFlags::from_bits_retain(flags as u32 & u64::from(sys::arch::VALID_OPEN_FLAGS) as u32),
         Mode::from_raw_mode(mode as u32 & 0o7777),
     );
-    let request = Request { directory, path: call.path(path)?, flags, mode, how: ResolveFlags::empty() };
+    let request = OpenRequest { directory, path: call.path(path)?, flags, mode, how: ResolveFlags::empty() };
     if flags.contains(OFlags::PATH) {
         return request.find(call, recorder)?.existing().map(|_| Reply::Then(ExitCheck::PathFd));
     }
     perform(call, recorder, affinity, &request)
 }
 
+/// `openat2`. Its flags are in memory, where the filter cannot see `O_PATH`, so it comes to the tracer first. Without
+/// `O_PATH` the tracer tags it, and it comes here again through the seccomp listener.
 pub fn openat2(call: &Call, recorder: &Recorder, affinity: &Affinity) -> Checked<Reply> {
     let [flags, mode, how] = call.extensible(call.word(2), call.word(3))?;
     require(flags & !u64::from(sys::arch::VALID_OPEN_FLAGS) == 0 && how & !0x3f == 0, Errno::INVAL)?;
@@ -81,18 +89,18 @@ pub fn openat2(call: &Call, recorder: &Recorder, affinity: &Affinity) -> Checked
     require(mode & !if creates { 0o7777 } else { 0 } == 0, Errno::INVAL)?;
     require(!how.contains(ResolveFlags::BENEATH | ResolveFlags::IN_ROOT), Errno::INVAL)?;
     require(!(how.contains(ResolveFlags::CACHED) && (creates || flags.contains(OFlags::TRUNC))), Errno::AGAIN)?;
-    let is_handle = flags.contains(OFlags::PATH);
-    if !is_handle && call.word(5) as u32 != OPENAT2_TAG as u32 {
+    let is_o_path = flags.contains(OFlags::PATH);
+    if !is_o_path && call.word(5) as u32 != OPENAT2_TAG as u32 {
         return Ok(Reply::Then(ExitCheck::TaggedOpenat2));
     }
-    let request = Request {
+    let request = OpenRequest {
         directory: call.int(0),
         path: call.path(call.word(1))?,
         flags,
         mode: Mode::from_raw_mode(mode as u32),
         how,
     };
-    if !is_handle {
+    if !is_o_path {
         return perform(call, recorder, affinity, &request);
     }
     require(
@@ -100,12 +108,14 @@ pub fn openat2(call: &Call, recorder: &Recorder, affinity: &Affinity) -> Checked
         Errno::INVAL,
     )?;
     let object = request.find(call, recorder)?.existing()?;
-    // The other restrictions only refuse, and none has. This one changes where a path leads.
+    // The other `RESOLVE_*` flags can only fail a lookup, and ours has passed. `RESOLVE_IN_ROOT` changes where the path
+    // leads, so the `openat` gets the resolved path.
     let path = how.contains(ResolveFlags::IN_ROOT).then(|| file::path_of_fd(&object)).transpose()?;
     Ok(Reply::Then(ExitCheck::PathFdByOpenat { flags: flags.bits() as i32, path }))
 }
 
-fn perform(call: &Call, recorder: &Recorder, affinity: &Affinity, request: &Request) -> Checked<Reply> {
+/// Opens or creates the object, for any open without `O_PATH`.
+fn perform(call: &Call, recorder: &Recorder, affinity: &Affinity, request: &OpenRequest) -> Checked<Reply> {
     let flags = request.flags;
     let creates = flags.contains(OFlags::CREATE);
     require(!(creates && flags.contains(OFlags::DIRECTORY)), Errno::INVAL)?;
@@ -117,7 +127,10 @@ fn perform(call: &Call, recorder: &Recorder, affinity: &Affinity, request: &Requ
                 create::unnamed(call, recorder, &directory, flags, request.mode)
             }
             Lookup::Object(object) => {
-                return Ok(Reply::descriptor(existing(call, recorder, affinity, &object, flags)?, flags.bits() as i32));
+                return Ok(Reply::descriptor(
+                    open_existing(call, recorder, affinity, &object, flags)?,
+                    flags.bits() as i32,
+                ));
             }
             Lookup::Missing(last) if creates && last.directory.zone() != Zone::Proc => {
                 new_file(call, recorder, &last, request)
@@ -141,13 +154,14 @@ fn writes(flags: OFlags) -> bool {
     flags & OFlags::ACCMODE != OFlags::RDONLY
 }
 
-/// The kernel says `EMFILE` before it creates or truncates anything.
+/// Fails with `EMFILE` if the tracee has no free fd, as the kernel does before it creates or truncates anything. An fd
+/// that cannot be copied counts as free: this is no access check, and the kernel still applies the limit.
 fn require_free_descriptor(call: &Call) -> Checked<()> {
     let limit = call.task.soft_limit(libc::RLIMIT_NOFILE)?.min(i32::MAX as u64) as i32;
     require((0..limit).rev().any(|number| call.task.descriptor(number).is_err()), Errno::MFILE)
 }
 
-fn new_file(call: &Call, recorder: &Recorder, last: &Last, request: &Request) -> Checked<Object> {
+fn new_file(call: &Call, recorder: &Recorder, last: &Last, request: &OpenRequest) -> Checked<Object> {
     require_free_descriptor(call)?;
     let flags = request.flags | OFlags::EXCL | OFlags::CLOEXEC;
     create::create(call, recorder, last, |directory, name| {
@@ -155,7 +169,8 @@ fn new_file(call: &Call, recorder: &Recorder, last: &Last, request: &Request) ->
     })
 }
 
-fn existing(
+/// Checks an object that exists, opens it, records the open, and applies `O_TRUNC`.
+fn open_existing(
     call: &Call,
     recorder: &Recorder,
     affinity: &Affinity,
@@ -181,7 +196,7 @@ fn existing(
         sys::passthrough::access(object.as_fd(), libc::W_OK)?;
     }
     if object.zone() == Zone::Proc {
-        // A status there shows its thread's CPUs.
+        // `/proc/PID/status` shows the CPU affinity, which must be the tracee's own.
         affinity.unpin();
     }
     let flags = flags - LOOKUP - OFlags::TRUNC;
@@ -189,15 +204,16 @@ fn existing(
     call.resolver().note_opened(object);
     if kind != FileType::RegularFile {
         recorder.opening(&call.task, tasks, object, flags)?;
-        return special(call, recorder, object, flags).map(Arc::new);
+        return open_special(call, recorder, object, flags).map(Arc::new);
     }
     let changes = (writes(flags) || truncates) && (object.zone().is_persistent() || object.zone().is_private());
     if changes {
         recorder.before_writable_open(object);
     }
-    let fd = object.opened().map_or_else(|| regular(call, object, flags).map(Arc::new), Ok)?;
+    let fd = object.opened().map_or_else(|| open_regular(call, object, flags).map(Arc::new), Ok)?;
     if changes && object.zone().is_persistent() {
-        // odef may have lowered it since we looked. Now that it is open for writing, odef leaves it alone.
+        // odef may have lowered the file since the check, and we would write down (TOCTOU). It skips files that are
+        // open for writing, as this one now is, so reading the label once more is enough.
         let now = call.resolver().store().read(object.location())?;
         if now.label.as_ref().is_some_and(|label| *label != call.subject().label) {
             return Err(object.refusal(Rule::WriteElsewhere));
@@ -207,7 +223,7 @@ fn existing(
     if truncates {
         require_free_descriptor(call)?;
         let writer = (!matches!(flags & OFlags::ACCMODE, OFlags::WRONLY | OFlags::RDWR))
-            .then(|| regular(call, object, OFlags::WRONLY))
+            .then(|| open_regular(call, object, OFlags::WRONLY))
             .transpose()?;
         super::transfer::empty(call, recorder, object, writer.as_ref().unwrap_or(&*fd).as_fd())?;
     }
@@ -215,7 +231,7 @@ fn existing(
 }
 
 /// Opens a regular file. That waits if someone holds a lease on it.
-fn regular(call: &Call, object: &Object, flags: OFlags) -> sys::Result<OwnedFd> {
+fn open_regular(call: &Call, object: &Object, flags: OFlags) -> sys::Result<OwnedFd> {
     let attempt = || file::reopen(object, flags | OFlags::NONBLOCK);
     match attempt() {
         Ok(fd) if !flags.contains(OFlags::NONBLOCK) => rustix::fs::fcntl_setfl(&fd, flags).map(|()| fd),
@@ -229,7 +245,8 @@ fn regular(call: &Call, object: &Object, flags: OFlags) -> sys::Result<OwnedFd> 
     }
 }
 
-fn special(call: &Call, recorder: &Recorder, object: &Object, flags: OFlags) -> Checked<OwnedFd> {
+/// Opens a directory, FIFO or device. A FIFO or terminal may block.
+fn open_special(call: &Call, recorder: &Recorder, object: &Object, flags: OFlags) -> Checked<OwnedFd> {
     let open = || file::reopen(object, flags);
     Ok(match Device::of(object) {
         Some(Device::CallersTerminal) => controlling_terminal(call, object, flags)?,
@@ -255,13 +272,14 @@ fn controlling_terminal(call: &Call, tty: &Object, flags: OFlags) -> Checked<Own
     Ok(file::reopen(own, flags)?)
 }
 
+/// `truncate`, as an open for writing and an `ftruncate`.
 pub fn truncate(call: &Call, recorder: &Recorder, affinity: &Affinity) -> Checked<Reply> {
     let length = call.word(1);
     require(length as i64 >= 0, Errno::INVAL)?;
     let object = call.object(call.named(0, 0))?;
     require(!object.stat.is_directory(), Errno::ISDIR)?;
     require(object.stat.is_file(), Errno::INVAL)?;
-    let fd = existing(call, recorder, affinity, &object, OFlags::WRONLY)?;
+    let fd = open_existing(call, recorder, affinity, &object, OFlags::WRONLY)?;
     super::transfer::check_size_limit(call, &object, length)?;
     super::transfer::resize(call, recorder, &object, fd.as_fd(), length)?;
     if length > 0 {

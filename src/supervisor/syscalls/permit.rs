@@ -11,10 +11,11 @@ use crate::sys::Errno;
 use crate::tree::TreeLock;
 use crate::tree::xattrs::Xattrs;
 
+/// Checks that the session may open `object` with this access. The kernel checks Unix permissions afterwards.
 pub fn open(call: &Call, object: &Object, reads: bool, writes: bool) -> Checked<()> {
     let inherited = call.inherited;
     if let Some(access) = inherited.access(&object.stat).filter(|_| inherited.is_callers_choice(object)) {
-        // As `/dev/stdout`, say: the caller's choice holds, but does not grow.
+        // An inherited fd may be reopened, as through `/dev/stdout`, with no more access than it already has.
         if (access.reads || !reads) && (access.writes || !writes) {
             return Ok(());
         }
@@ -45,7 +46,7 @@ pub fn open(call: &Call, object: &Object, reads: bool, writes: bool) -> Checked<
 /// Checks that an object may be changed.
 pub fn change<'a>(call: &Call, object: &'a Object) -> Checked<Writable<'a>> {
     let writable = object.writable(call.subject())?;
-    // Under another name, in a lower directory, it would have a lower label.
+    // An unlabelled file with a hard link in a lower directory would be readable there, so label it first.
     if !object.stat.is_directory()
         && object.stat.links() > 1
         && object.xattrs.label.is_none()
@@ -56,7 +57,7 @@ pub fn change<'a>(call: &Call, object: &'a Object) -> Checked<Writable<'a>> {
     Ok(writable)
 }
 
-/// Gives an object as its own the label that it has from its directory.
+/// Stores the label that an object inherits from its directory in its own xattr.
 pub fn persist_label(lock: &TreeLock<'_>, object: Writable<'_>) -> Checked<Xattrs> {
     let old = lock.tree.store.read(object.location())?;
     let new = Xattrs { label: old.label.clone().or_else(|| object.effective.label.clone()), ..old.clone() };

@@ -29,23 +29,26 @@ pub fn umask(call: &Call) -> Checked<Reply> {
     Ok(Reply::Proceed)
 }
 
-/// The kernel may do the call once every thread has its own CPUs again.
+/// `sched_getaffinity` and `sched_setaffinity`. Unpins first, so that the tracee sees its own CPU affinity.
 pub fn affinity(affinity: &Affinity) -> Checked<Reply> {
     affinity.unpin();
     Ok(Reply::Proceed)
 }
 
+/// Whether the process group was made outside the session's pid namespace, where its id reads as 0.
 fn is_in_callers_group(task: &Task) -> Checked<bool> {
     Ok(task.status()?.inner_id("NSpgid").ok_or(Errno::SRCH)? == 0)
 }
 
-/// The command starts in its caller's process group, as any command does. Only the session's part of it is signalled.
+/// `kill(0, signal)`. The command starts in its caller's process group, so the kernel would also signal processes
+/// outside the session. The supervisor signals only the members that are inside.
 pub fn kill_own_group(call: &Call) -> Checked<Reply> {
     // A process that has left that group cannot name it to come back.
     if !is_in_callers_group(&call.task)? {
         return Ok(Reply::Proceed);
     }
     require((0..=64).contains(&call.int(1)), Errno::INVAL)?;
+    // A process that has exited, or whose status cannot be read, is not signalled.
     for task in call.tasks.all() {
         if task.id == task.process.id
             && task.inner_ids().is_ok_and(|(id, _)| id != 1)
@@ -60,7 +63,8 @@ pub fn kill_own_group(call: &Call) -> Checked<Reply> {
     DONE
 }
 
-/// Programs that hold keys turn their core dumps off, and stop if they cannot. They are off already.
+/// Pretends to set `RLIMIT_CORE`, which must stay at [`NO_CORE`]. Programs that hold keys turn their core dumps off,
+/// and exit if that fails.
 pub fn limit_core(call: &Call, new: u64, old: u64) -> Checked<Reply> {
     let [soft, hard] = call.words(new)?;
     require(soft <= hard, Errno::INVAL)?;
@@ -70,7 +74,8 @@ pub fn limit_core(call: &Call, new: u64, old: u64) -> Checked<Reply> {
     DONE
 }
 
-/// If the kernel knew, it would close the process's own `/proc/self` to us, who open it on its behalf.
+/// Emulates `PR_SET_DUMPABLE` and `PR_GET_DUMPABLE`. If the process really were not dumpable, the kernel would deny the
+/// supervisor its memory and its `/proc/PID`.
 pub fn dumpable(call: &Call) -> Checked<Reply> {
     let is_hidden = &call.task.process.is_hidden;
     if call.int(0) == libc::PR_GET_DUMPABLE {
@@ -81,6 +86,7 @@ pub fn dumpable(call: &Call) -> Checked<Reply> {
     DONE
 }
 
+/// `getgroups`. Returns the account's groups, which the user namespace may not map.
 pub fn groups(call: &Call, groups: &[u32]) -> Checked<Reply> {
     if call.int(0) != 0 {
         require(usize::try_from(call.int(0)).is_ok_and(|room| room >= groups.len()), Errno::INVAL)?;
@@ -124,13 +130,14 @@ pub fn set_status_flags(call: &Call) -> Checked<Reply> {
     DONE
 }
 
-/// A shell knows every process group outside the session as 0. So it cannot tell whether it has
-/// the terminal, nor name the group to give it back to.
+/// `ioctl(TIOCSPGRP)` on the caller's terminal. In the pid namespace every outside process group reads as 0, so a shell
+/// can neither tell whether it is in the foreground nor name the group to give the terminal back to. The supervisor
+/// does both, so that a background session cannot take the terminal.
 pub fn set_foreground(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     let terminal = call.task.descriptor(call.int(0))?;
     let mut group = [0; 4];
     call.task.read(call.word(2), &mut group)?;
-    // Whatever group the kernel finds there, it is one of the session's.
+    // After a `setsid` inside the session, the kernel accepts only process groups that are inside too.
     if call.task.status()?.inner_id("NSsid") != Some(0) {
         return Ok(Reply::Proceed);
     }

@@ -20,7 +20,7 @@ use crate::sys::privilege::privileged;
 use crate::sys::stat::Stat;
 use crate::sys::{self, Errno, file};
 
-/// None if `key` is not one of these.
+/// Answers a `getxattr` of `key`, or returns None if `key` is not a query.
 pub fn answer(
     call: &Call,
     recorder: &Recorder,
@@ -40,23 +40,26 @@ fn json(answer: &impl Serialize) -> Checked<Vec<u8>> {
     serde_json::to_vec(answer).map_err(|_| Errno::IO.into())
 }
 
+/// The session's recent refusals, for `mls why`. Labels that the session does not dominate are left out.
 fn refusals(call: &Call, recorder: &Recorder) -> Checked<Vec<u8>> {
     let own = &call.subject().label;
-    let told = |refusal: Refusal| Refusal { label: refusal.label.filter(|label| own.dominates(label)), ..refusal };
-    let refusals: Vec<_> = recorder.recent_refusals().into_iter().map(told).collect();
+    let redact = |refusal: Refusal| Refusal { label: refusal.label.filter(|label| own.dominates(label)), ..refusal };
+    let refusals: Vec<_> = recorder.recent_refusals().into_iter().map(redact).collect();
     let (root, policy) = (crate::text::Text::of(&call.tree().path), &call.tree().policy.text);
     let from = |first| {
         json(&serde_json::json!({ "label": own, "root": root, "refusals": refusals[first..], "policy": policy }))
     };
-    // The oldest give way if they do not all fit into an attribute.
+    // Drop the oldest refusals until the answer fits into an xattr. If none fits or serialises, the query fails.
     (0..=refusals.len()).flat_map(from).find(|answer| answer.len() <= sys::xattr::LARGEST).ok_or(Errno::TOOBIG.into())
 }
 
+/// An object's provenance, for `mls show`. Labels that the session does not dominate are left out.
 fn odi(call: &Call, recorder: &Recorder, replays: &Replays, object: &Object) -> Checked<Vec<u8>> {
     let target = match &object.entry {
         Some((directory, _)) if object.stat.is_link() => {
             let start = || Ok(call.resolver().locate_directory(directory.as_fd(), Stat::of(&**directory)?)?);
             let found = call.walk(ResolveFlags::empty()).find(start, &file::read_link(object)?, true);
+            // A target that cannot be reached is reported as none: the error would reveal whether it exists.
             found.and_then(Lookup::existing).ok()
         }
         _ => None,
@@ -75,8 +78,8 @@ fn odi(call: &Call, recorder: &Recorder, replays: &Replays, object: &Object) -> 
         })
     };
     let odi = call.blocking(|| replays.with_recent(call.task.process.slot, replay, answer))?;
-    let told = |label: Option<Label>| label.filter(|label| call.subject().label.dominates(label));
-    json(&Odi { isl: told(odi.isl), dr: told(odi.dr), ..odi })
+    let redact = |label: Option<Label>| label.filter(|label| call.subject().label.dominates(label));
+    json(&Odi { isl: redact(odi.isl), dr: redact(odi.dr), ..odi })
 }
 
 fn own_odi(assessment: &Assessment, object: &Object) -> sys::Result<Odi> {
@@ -84,6 +87,7 @@ fn own_odi(assessment: &Assessment, object: &Object) -> sys::Result<Odi> {
     Odi::of_open(assessment, object.location(), object.xattrs.clone(), label, object.effective.sharing)
 }
 
+/// The session's summary, for `mls status`.
 fn status(call: &Call, recorder: &Recorder, replays: &Replays) -> Checked<Vec<u8>> {
     let tree = call.tree();
     let replay = || {

@@ -3,7 +3,7 @@
 
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
-use super::socket::{Address, held_socket};
+use super::socket::{Address, socket_argument};
 use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::Object;
 use crate::supervisor::taint::Recorder;
@@ -19,9 +19,9 @@ use crate::sys::{Errno, socket};
 /// A stream is sent in pieces of this size.
 const PIECE: usize = 256 << 10;
 /// The kernel refuses a datagram of this size.
-const LARGEST_DATAGRAM: usize = 8 << 20;
+const MAX_DATAGRAM: usize = 8 << 20;
 /// The default of `net.core.optmem_max`, which limits control data.
-const LONGEST_CONTROL: u64 = 128 << 10;
+const OPTMEM_MAX: u64 = 128 << 10;
 
 struct Message {
     address: Option<Address>,
@@ -33,7 +33,7 @@ impl Message {
     fn read(call: &Call, recorder: &Recorder, has_network: bool, socket: &Object, header: u64) -> Checked<Message> {
         let header: MsgHdr = call.task.read_struct(header)?;
         require(header.msg_iovlen <= UIO_MAXIOV, Errno::MSGSIZE)?;
-        require(header.msg_controllen <= LONGEST_CONTROL, Errno::NOBUFS)?;
+        require(header.msg_controllen <= OPTMEM_MAX, Errno::NOBUFS)?;
         let name_length = if header.msg_name == 0 { 0 } else { header.msg_namelen.min(sockaddr::LONGEST as i32) };
         let parts = msghdr::iovecs(&call.bytes(header.msg_iov, size_of::<IoVec>() * header.msg_iovlen as usize)?)?;
         Ok(Message {
@@ -57,8 +57,9 @@ impl Message {
     }
 }
 
-/// Puts our copies in place of the descriptors that control data names, and returns them.
-fn translate(call: &Call, control: &mut [u8]) -> Checked<Vec<OwnedFd>> {
+/// Rewrites control messages for sending from the supervisor: `SCM_RIGHTS` gets our copies of the tracee's fds, and
+/// `SCM_CREDENTIALS` our pid. Returns the copies, which must stay open until the send.
+fn translate_control(call: &Call, control: &mut [u8]) -> Checked<Vec<OwnedFd>> {
     let mut passed = Vec::new();
     for message in cmsg::parse(control) {
         match message? {
@@ -86,13 +87,15 @@ fn own_credentials(call: &Call) -> Vec<u8> {
     cmsg::credentials(std::process::id(), call.subject().uid, rustix::process::getegid().as_raw())
 }
 
+/// Records the flow and sends one message, on our copy of the socket. Returns the number of bytes sent.
 fn send(call: &Call, recorder: &Recorder, socket: &Object, mut message: Message, flags: i32) -> Checked<usize> {
     let (fd, family) = (socket.as_fd(), socket::family(socket.as_fd())?);
-    let passed = translate(call, &mut message.control)?;
+    let passed = translate_control(call, &mut message.control)?;
     let (file, mut address) =
         message.address.as_ref().map_or(Ok((None, Vec::new())), |address| address.destination(call))?;
     if family == libc::AF_NETLINK {
-        // With an address, the kernel would judge a request by our powers over the session's network.
+        // With an address, netlink checks only the sender's capabilities, and we have `CAP_NET_ADMIN` in the session's
+        // network namespace. Without one it also checks those of the socket's opener.
         address.clear();
     }
     // A Unix socket of any other kind sends to its peer, whatever address it is given.
@@ -111,7 +114,7 @@ fn send(call: &Call, recorder: &Recorder, socket: &Object, mut message: Message,
     let can_wait = flags & libc::MSG_DONTWAIT == 0 && !is_nonblocking(fd);
     let (mut sent, mut waits) = (0, flags & libc::MSG_FASTOPEN != 0 && can_wait);
     loop {
-        let piece = message.piece(call, sent, (total - sent).min(if is_stream { PIECE } else { LARGEST_DATAGRAM }))?;
+        let piece = message.piece(call, sent, (total - sent).min(if is_stream { PIECE } else { MAX_DATAGRAM }))?;
         recorder.transfer(&call.task, call.tasks, None, Some(end), Span::Call)?;
         let attempt = |flags| socket::send(fd, &address, &piece, &control, flags);
         match if waits { call.blocking(|| attempt(flags)) } else { attempt(flags | libc::MSG_DONTWAIT) } {
@@ -132,7 +135,7 @@ fn send(call: &Call, recorder: &Recorder, socket: &Object, mut message: Message,
 }
 
 pub fn sendto(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Reply> {
-    let socket = held_socket(call)?;
+    let socket = socket_argument(call)?;
     let address = (call.int(5) != 0)
         .then(|| Address::read(call, recorder, has_network, &socket, call.word(4), call.int(5)))
         .transpose()?;
@@ -142,13 +145,13 @@ pub fn sendto(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Re
 }
 
 pub fn sendmsg(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Reply> {
-    let socket = held_socket(call)?;
+    let socket = socket_argument(call)?;
     send(call, recorder, &socket, Message::read(call, recorder, has_network, &socket, call.word(1))?, call.int(2))
         .map(|sent| Reply::Value(sent as i64))
 }
 
 pub fn sendmmsg(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Reply> {
-    let (socket, count) = (held_socket(call)?, u64::from(call.int(2) as u32).min(UIO_MAXIOV));
+    let (socket, count) = (socket_argument(call)?, u64::from(call.int(2) as u32).min(UIO_MAXIOV));
     for index in 0..count {
         let header = call.word(1).wrapping_add(index * MMSGHDR_SIZE);
         match Message::read(call, recorder, has_network, &socket, header)

@@ -15,6 +15,7 @@ use crate::sys::abi::sockaddr;
 use crate::sys::privilege::{in_helper_process, privileged};
 use crate::sys::{self, Errno, file, socket};
 
+/// `socket`, for internet families. With `--net` the supervisor creates it, in the host's network namespace.
 pub fn socket(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Reply> {
     if !has_network {
         return Ok(Reply::Proceed);
@@ -24,7 +25,8 @@ pub fn socket(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Re
     Ok(Reply::descriptor(socket::create(call.int(0), call.int(1), call.int(2))?, call.int(1)))
 }
 
-pub fn held_socket(call: &Call) -> Checked<Object> {
+/// Our copy of the socket in the first argument.
+pub fn socket_argument(call: &Call) -> Checked<Object> {
     let socket = call.descriptor(call.int(0))?;
     require(socket.stat.kind() == FileType::Socket && socket.zone() == Zone::Anonymous, Errno::NOTSOCK).map(|()| socket)
 }
@@ -38,6 +40,7 @@ pub struct Address {
 }
 
 impl Address {
+    /// Copies an address from the tracee, and checks that `socket` may be given a new address at all.
     pub fn read(
         call: &Call,
         recorder: &Recorder,
@@ -73,7 +76,8 @@ impl Address {
         Failure::refused(Rule::Network, shown, Some(call.tree().policy.network.clone()))
     }
 
-    /// The socket file that it names, if it is a path, and the address by which we reach just that.
+    /// For a Unix socket path, checks the socket file and returns it with an address under `/proc/self/fd`, so that a
+    /// rename cannot redirect the syscall (TOCTOU). Any other address is returned as it is.
     pub fn destination(&self, call: &Call) -> Checked<(Option<Object>, Vec<u8>)> {
         let Some(path) = self.path() else { return Ok((None, self.given.clone())) };
         let file = call.find(libc::AT_FDCWD, path, true)?.existing()?;
@@ -84,14 +88,14 @@ impl Address {
         Ok((Some(file), ours))
     }
 
-    /// The session's own network has only a loopback. To find no way out of it is to be refused.
+    /// Turns `ENETUNREACH` in the session's loopback-only network into a refusal, which `mls why` can explain.
     pub fn explain(&self, call: &Call, error: Errno) -> Failure {
         if error == Errno::NETUNREACH && self.is_own_network { self.refusal(call) } else { error.into() }
     }
 }
 
 pub fn connect(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Reply> {
-    let socket = held_socket(call)?;
+    let socket = socket_argument(call)?;
     let address = Address::read(call, recorder, has_network, &socket, call.word(1), call.int(2))?;
     // Only CAP_NET_ADMIN may connect a netlink socket to another or to a group. The supervisor, which
     // makes the call, has that capability in the session's network, so the kernel would not refuse.
@@ -109,8 +113,9 @@ pub fn connect(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<R
     DONE
 }
 
+/// `bind`. A Unix socket path creates a file, which is checked and labelled as any other.
 pub fn bind(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Reply> {
-    let socket = held_socket(call)?;
+    let socket = socket_argument(call)?;
     let address = Address::read(call, recorder, has_network, &socket, call.word(1), call.int(2))?;
     recorder.binding_address(address.family, &address.given, call.tasks);
     let Some(path) = address.path() else {
@@ -148,10 +153,12 @@ fn bind_as(
             rustix::process::fchdir(&root)?;
             privileged(|| rustix::process::chroot(c"."))?;
             let steps = (1..path.len()).filter(|&end| path[end] == b'/').map(|end| &path[..end]);
+            // A step such as `..` exists already. Any other failure makes the bind fail.
             let made: Vec<_> = steps.filter(|step| rustix::fs::mkdir(*step, Mode::RWXU).is_ok()).collect();
             rustix::process::umask(umask);
             let bound = socket::bind(socket, address)
                 .and_then(|()| rustix::fs::renameat_with(CWD, path, directory, name, RenameFlags::NOREPLACE));
+            // The file is still here only if the rename failed, which `bound` reports.
             let _ = rustix::fs::unlink(path);
             made.into_iter().rev().try_for_each(rustix::fs::rmdir).and(bound)
         })

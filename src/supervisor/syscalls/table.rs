@@ -25,6 +25,7 @@ const ERRNOS: [(&str, i32); 8] = [
     ("EAFNOSUPPORT", libc::EAFNOSUPPORT),
 ];
 
+/// What happens to a syscall. `syscalls/README.md` defines each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Treatment {
     Allow,
@@ -34,8 +35,9 @@ pub enum Treatment {
     Refuse(i32),
 }
 
+/// A condition on one argument register.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Test {
+pub enum ArgumentTest {
     /// Of the low 32 bits, those under the mask are one of the values.
     OneOf {
         mask: u32,
@@ -46,32 +48,33 @@ pub enum Test {
 }
 
 #[derive(Clone, Debug)]
-pub struct Row {
+pub struct SyscallRow {
     pub call: Sysno,
     /// Each test with the index of its argument.
-    pub condition: Vec<(usize, Test)>,
+    pub condition: Vec<(usize, ArgumentTest)>,
     pub treatment: Treatment,
 }
 
 /// Every row, in the order of the files.
-pub static ROWS: LazyLock<Vec<Row>> = LazyLock::new(|| {
+pub static ROWS: LazyLock<Vec<SyscallRow>> = LazyLock::new(|| {
     let rows = FILES.iter().flat_map(|(_, text)| cells(text));
     rows.map(|cells| row(cells).unwrap_or_else(|| panic!("a malformed row was built in: {cells:?}"))).collect()
 });
 
-impl Test {
+impl ArgumentTest {
     fn holds(&self, argument: u64) -> bool {
         match self {
-            Test::OneOf { mask, values } => values.contains(&(argument as u32 & mask)),
-            Test::AnyBit(mask) => argument as u32 & mask != 0,
-            Test::NotZero => argument != 0,
+            ArgumentTest::OneOf { mask, values } => values.contains(&(argument as u32 & mask)),
+            ArgumentTest::AnyBit(mask) => argument as u32 & mask != 0,
+            ArgumentTest::NotZero => argument != 0,
         }
     }
 }
 
 /// What the table says of a call.
 pub fn treatment(call: Sysno, arguments: &[u64; 6]) -> Treatment {
-    let fits = |row: &&Row| row.call == call && row.condition.iter().all(|(index, test)| test.holds(arguments[*index]));
+    let fits =
+        |row: &&SyscallRow| row.call == call && row.condition.iter().all(|(index, test)| test.holds(arguments[*index]));
     ROWS.iter().find(fits).map_or(Treatment::Refuse(libc::ENOSYS), |row| row.treatment)
 }
 
@@ -82,7 +85,7 @@ fn cells(text: &str) -> impl Iterator<Item = [&str; 4]> {
     })
 }
 
-fn row([call, condition, treatment, _reason]: [&str; 4]) -> Option<Row> {
+fn row([call, condition, treatment, _reason]: [&str; 4]) -> Option<SyscallRow> {
     let treatment = match treatment {
         "allow" => Treatment::Allow,
         "mediate" => Treatment::Mediate,
@@ -91,20 +94,20 @@ fn row([call, condition, treatment, _reason]: [&str; 4]) -> Option<Row> {
         errno => Treatment::Refuse(ERRNOS.iter().find(|(name, _)| *name == errno)?.1),
     };
     let condition = condition.split_whitespace().map(test).collect::<Option<_>>()?;
-    Some(Row { call: Sysno::from_str(call).ok()?, condition, treatment })
+    Some(SyscallRow { call: Sysno::from_str(call).ok()?, condition, treatment })
 }
 
-fn test(text: &str) -> Option<(usize, Test)> {
+fn test(text: &str) -> Option<(usize, ArgumentTest)> {
     let number =
         |text: &str| text.strip_prefix("0x").map_or_else(|| text.parse(), |hex| u32::from_str_radix(hex, 16)).ok();
     let (index, rest) = text.strip_prefix('a')?.split_at_checked(1)?;
     let test = match rest.split_once('=') {
-        Some(("!", "0")) => Test::NotZero,
-        Some((mask, values)) => Test::OneOf {
+        Some(("!", "0")) => ArgumentTest::NotZero,
+        Some((mask, values)) => ArgumentTest::OneOf {
             mask: if mask.is_empty() { u32::MAX } else { number(mask.strip_prefix('&')?)? },
             values: values.split(',').map(number).collect::<Option<_>>()?,
         },
-        None => Test::AnyBit(number(rest.strip_prefix('&')?)?),
+        None => ArgumentTest::AnyBit(number(rest.strip_prefix('&')?)?),
     };
     Some((index.parse().ok().filter(|&index| index < 6)?, test))
 }
@@ -125,7 +128,7 @@ mod tests {
     #[test]
     fn just_the_calls_that_reach_the_supervisor_have_handlers() {
         for call in Sysno::iter() {
-            let reaches = |row: &Row| !matches!(row.treatment, Treatment::Allow | Treatment::Refuse(_));
+            let reaches = |row: &SyscallRow| !matches!(row.treatment, Treatment::Allow | Treatment::Refuse(_));
             let expected = ROWS.iter().any(|row| row.call == call && reaches(row));
             assert_eq!(super::super::dispatch::handler(call).is_some(), expected, "{call}");
         }

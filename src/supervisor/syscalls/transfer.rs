@@ -1,5 +1,5 @@
-//! Reads, writes and mappings. They are observed and then left to the kernel: the descriptor was
-//! checked when it was opened. The label is asked again, since the officer may have changed it.
+//! Reads, writes and mappings. Each is recorded as a flow and then left to the kernel: access was checked when the fd
+//! was opened. The label is checked again, since the officer may have changed it.
 
 use std::os::fd::{AsFd, BorrowedFd};
 
@@ -33,6 +33,7 @@ pub fn descriptors(name: Sysno, arguments: &[u64; 6]) -> (Option<i32>, Option<i3
     }
 }
 
+/// The object behind an fd that is about to be read, if the session may read it.
 fn source(call: &Call, number: i32) -> Checked<Object> {
     let object = call.descriptor(number)?;
     if !call.inherited.is_callers_choice(&object) {
@@ -41,13 +42,14 @@ fn source(call: &Call, number: i32) -> Checked<Object> {
     Ok(object)
 }
 
-/// Whether a write can succeed. Of a handle we cannot tell: see [`crate::supervisor::task::Task::descriptor`].
+/// Whether a write can succeed. An `O_PATH` copy hides the real access mode, so it counts as writable: see
+/// [`crate::supervisor::task::Task::descriptor`].
 fn is_open_for_writing(object: &Object) -> Checked<bool> {
     let flags = rustix::fs::fcntl_getfl(object)?;
     Ok(!object.stat.is_directory() && (flags & OFlags::ACCMODE != OFlags::RDONLY || flags.contains(OFlags::PATH)))
 }
 
-/// None if the kernel will refuse the write by itself.
+/// Checks an object that is about to be written. None if the fd is not open for writing, which the kernel refuses.
 fn sink(call: &Call, object: Object) -> Checked<Option<Object>> {
     if (object.stat.is_file() || object.zone().is_persistent()) && !is_open_for_writing(&object)? {
         return Ok(None);
@@ -58,6 +60,7 @@ fn sink(call: &Call, object: Object) -> Checked<Option<Object>> {
     Ok(Some(object))
 }
 
+/// The `read` and `write` families, `sendfile`, `splice` and the like. A read of an inotify socket is emulated.
 pub fn between_descriptors(call: &Call, recorder: &Recorder, watchers: &'static Watchers) -> Checked<Reply> {
     let (from, to) = descriptors(call.name, &call.arguments);
     let from = from.map(|number| source(call, number)).transpose()?;
@@ -80,7 +83,7 @@ pub fn between_descriptors(call: &Call, recorder: &Recorder, watchers: &'static 
     Ok(Reply::Proceed)
 }
 
-/// Cuts a file to nothing. We do that ourselves, so that its record starts afresh only if it really has.
+/// Truncates a file to 0. That resets its provenance, so the supervisor does it, and knows that it succeeded.
 pub fn empty(call: &Call, recorder: &Recorder, object: &Object, writer: BorrowedFd<'_>) -> Checked<()> {
     recorder.may_empty(&call.task, object)?;
     rustix::fs::ftruncate(writer, 0)?;
@@ -164,6 +167,7 @@ pub fn vmsplice(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     Ok(Reply::Proceed)
 }
 
+/// `mmap`. A mapping is a lasting flow, since later accesses make no syscall. `/dev/zero` is anonymous memory.
 pub fn mmap(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     let (is_shared, is_anonymous) = (call.int(3) & libc::MAP_SHARED != 0, call.int(3) & libc::MAP_ANONYMOUS != 0);
     let file = (!is_anonymous).then(|| source(call, call.int(4))).transpose()?;
@@ -187,12 +191,14 @@ pub fn mmap(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     Ok(Reply::Proceed)
 }
 
-pub fn counter(call: &Call, recorder: &Recorder, flags: i32) -> Checked<Reply> {
-    let counter = eventfd(call.int(0) as u32, EventfdFlags::from_bits_retain(flags as u32) | EventfdFlags::CLOEXEC)?;
-    recorder.new_counter(counter.as_fd())?;
-    Ok(Reply::descriptor(counter, flags))
+/// `eventfd`. The supervisor creates it, so that the recorder can follow it as a channel.
+pub fn create_eventfd(call: &Call, recorder: &Recorder, flags: i32) -> Checked<Reply> {
+    let fd = eventfd(call.int(0) as u32, EventfdFlags::from_bits_retain(flags as u32) | EventfdFlags::CLOEXEC)?;
+    recorder.new_counter(fd.as_fd())?;
+    Ok(Reply::descriptor(fd, flags))
 }
 
+/// System V shared memory, message queues and semaphores, each a channel named by its id.
 pub fn ipc(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     let end = |object: fn(i32) -> Ipc| Some(End::Ipc(object(call.int(0))));
     match call.name {

@@ -21,17 +21,18 @@ use crate::tree::xattrs::is_ours;
 /// A buffer's address and size.
 type Buffer = (u64, u64);
 
-/// An access list that is no longer than this says what the mode says, and is stored as the mode.
+/// A POSIX ACL of at most this size has only the three base entries, and the kernel stores it as the mode.
 const PLAIN_ACL: usize = 28;
 
+/// Copies an xattr's name from the tracee.
 fn key(call: &Call, address: u64) -> Checked<CString> {
     let key = call.task.read_string(address, 256, Errno::RANGE)?;
     require(!key.is_empty(), Errno::RANGE)?;
     CString::new(key).map_err(|_| Errno::INVAL.into())
 }
 
-/// With a size of 0, the program asks only how much room it needs.
-fn deliver(call: &Call, value: &[u8], (address, size): Buffer) -> Checked<Reply> {
+/// Copies a result to the tracee's buffer. With a size of 0, only its length is returned.
+fn copy_out(call: &Call, value: &[u8], (address, size): Buffer) -> Checked<Reply> {
     if size > 0 && !value.is_empty() {
         require(value.len() as u64 <= size, Errno::RANGE)?;
         call.task.write(address, value)?;
@@ -39,7 +40,8 @@ fn deliver(call: &Call, value: &[u8], (address, size): Buffer) -> Checked<Reply>
     Ok(Reply::Value(value.len() as i64))
 }
 
-fn tell(call: &Call, recorder: &Recorder, object: &Object) -> Checked<()> {
+/// Checks and records that the tracee reads an object's xattrs.
+fn record_read(call: &Call, recorder: &Recorder, object: &Object) -> Checked<()> {
     object.readable(call.subject())?;
     if object.zone() == Zone::Unlocated && !call.inherited.is_callers_choice(object) {
         return Err(object.refusal(Rule::System));
@@ -52,6 +54,7 @@ fn is_chosen_name(key: &CStr) -> bool {
     counts_as_content(key.to_bytes()) && !key.to_bytes().starts_with(b"system.")
 }
 
+/// The `getxattr` family. It also answers the queries of `mls`, and gives the effective label by its xattr's name.
 pub fn get(
     call: &Call,
     recorder: &Recorder,
@@ -77,11 +80,11 @@ pub fn get(
             Err(_) => false,
         };
         if is_content {
-            tell(call, recorder, &object)?;
+            record_read(call, recorder, &object)?;
         }
         value?
     };
-    deliver(call, &value, buffer)
+    copy_out(call, &value, buffer)
 }
 
 pub fn get_at(call: &Call, recorder: &Recorder, replays: &Replays, name: ObjectArg) -> Checked<Reply> {
@@ -90,6 +93,7 @@ pub fn get_at(call: &Call, recorder: &Recorder, replays: &Replays, name: ObjectA
     get(call, recorder, replays, name, call.word(3), (address, size))
 }
 
+/// The `listxattr` family, without our own xattrs.
 pub fn list(call: &Call, recorder: &Recorder, name: ObjectArg, buffer: Buffer) -> Checked<Reply> {
     let object = call.object(name)?;
     let all = xattr::list(object.as_fd())?;
@@ -97,12 +101,12 @@ pub fn list(call: &Call, recorder: &Recorder, name: ObjectArg, buffer: Buffer) -
     // The kernel lists names in the order in which they were set, which `copy` evidence does not compare.
     shown.sort();
     if shown.iter().copied().any(is_chosen_name) {
-        tell(call, recorder, &object)?;
+        record_read(call, recorder, &object)?;
     }
-    deliver(call, &shown.into_iter().map(CStr::to_bytes_with_nul).collect::<Vec<_>>().concat(), buffer)
+    copy_out(call, &shown.into_iter().map(CStr::to_bytes_with_nul).collect::<Vec<_>>().concat(), buffer)
 }
 
-/// `is_content` if what `apply` does adds to what the object holds, or takes from it.
+/// Checks a change of an xattr and makes it with `apply`. If `is_content`, it is recorded as a write.
 fn change(
     call: &Call,
     recorder: &Recorder,

@@ -12,15 +12,15 @@ use crate::supervisor::syscalls::table::treatment;
 type Probe = (u8, u64, [u64; 6]);
 
 /// Arguments that meet a row's condition in each way, and that just miss it.
-fn arguments_around(row: &Row) -> Vec<[u64; 6]> {
+fn arguments_around(row: &SyscallRow) -> Vec<[u64; 6]> {
     row.condition.iter().fold(vec![[0; 6], [u64::MAX; 6]], |so_far, (index, test)| {
         let values: Vec<u64> = match test {
-            Test::OneOf { mask, values } => values
+            ArgumentTest::OneOf { mask, values } => values
                 .iter()
                 .flat_map(|&value| [value, value | !mask, value ^ 1, value ^ 0x100])
                 .map(u64::from)
                 .collect(),
-            Test::AnyBit(_) | Test::NotZero => (0..64).map(|bit| 1 << bit).chain([0]).collect(),
+            ArgumentTest::AnyBit(_) | ArgumentTest::NotZero => (0..64).map(|bit| 1 << bit).chain([0]).collect(),
         };
         let mut all = Vec::new();
         for mut arguments in so_far {
@@ -58,7 +58,7 @@ fn is_filtered(number: u64) -> bool {
 
 #[test]
 fn the_kernel_treats_each_row_as_the_table_says() {
-    let around = |row: &Row| {
+    let around = |row: &SyscallRow| {
         arguments_around(row).into_iter().map(|arguments| (64, row.call.id() as u64, arguments)).collect::<Vec<_>>()
     };
     let probes: Vec<Probe> = ROWS.iter().flat_map(around).filter(|probe| is_filtered(probe.1)).collect();
