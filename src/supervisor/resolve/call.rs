@@ -75,7 +75,7 @@ impl<'a> Call<'a> {
     }
 
     /// The object behind an fd or `AT_FDCWD`, whatever its label.
-    pub fn held(&self, number: i32) -> Checked<Object> {
+    pub fn fd_or_cwd(&self, number: i32) -> Checked<Object> {
         if number == libc::AT_FDCWD {
             Ok(self.resolver().current_directory(&self.task)?)
         } else {
@@ -88,11 +88,11 @@ impl<'a> Call<'a> {
     }
 
     pub fn find(&self, directory: i32, path: &[u8], follow: bool) -> Checked<Lookup> {
-        self.walk(ResolveFlags::empty()).find(|| self.held(directory), path, follow)
+        self.walk(ResolveFlags::empty()).find(|| self.fd_or_cwd(directory), path, follow)
     }
 
     pub fn find_stat(&self, directory: i32, path: &[u8], follow: bool) -> Checked<StatResult> {
-        self.walk(ResolveFlags::empty()).find_stat(|| self.held(directory), path, follow)
+        self.walk(ResolveFlags::empty()).find_stat(|| self.fd_or_cwd(directory), path, follow)
     }
 
     /// Copies a path from the program. None if it is empty and `AT_EMPTY_PATH` makes it mean the directory fd itself.
@@ -103,8 +103,8 @@ impl<'a> Call<'a> {
     }
 
     /// An inherited fd without a label is the caller's choice. Any other object must be dominated.
-    fn check_visible(&self, held: Object) -> Checked<Object> {
-        if self.inherited.is_callers_choice(&held) { Ok(held) } else { self.resolver().check_visible(held) }
+    fn check_visible(&self, object: Object) -> Checked<Object> {
+        if self.inherited.is_callers_choice(&object) { Ok(object) } else { self.resolver().check_visible(object) }
     }
 
     /// The object that an argument names. The lookup fails unless the session dominates it.
@@ -117,7 +117,7 @@ impl<'a> Call<'a> {
             }
             ObjectArg::Path { directory, address, flags } => match self.path_unless_empty(address, flags)? {
                 Some(path) => self.find(directory, &path, flags & libc::AT_SYMLINK_NOFOLLOW == 0)?.existing(),
-                None => self.check_visible(self.held(directory)?),
+                None => self.check_visible(self.fd_or_cwd(directory)?),
             },
         }
     }
@@ -129,13 +129,13 @@ impl<'a> Call<'a> {
             Some(path) => match self.find_stat(directory, &path, flags & libc::AT_SYMLINK_NOFOLLOW == 0)? {
                 StatResult::File(stat) | StatResult::Object(Object { stat, .. }) => Ok(stat),
             },
-            None => Ok(self.check_visible(self.held(directory)?)?.stat),
+            None => Ok(self.check_visible(self.fd_or_cwd(directory)?)?.stat),
         }
     }
 
     /// The directory and the last name of the path that a call names.
     pub fn last(&self, name: ObjectArg) -> Checked<Last> {
         let ObjectArg::Path { directory, address, .. } = name else { return Err(Errno::INVAL.into()) };
-        self.walk(ResolveFlags::empty()).find_parent(|| self.held(directory), &self.path(address)?)
+        self.walk(ResolveFlags::empty()).find_parent(|| self.fd_or_cwd(directory), &self.path(address)?)
     }
 }

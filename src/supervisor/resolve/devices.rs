@@ -20,6 +20,7 @@ pub enum Device {
 }
 
 impl Device {
+    /// Classifies a character device by its number. None for any device that a session may not open.
     pub fn of(object: &Object) -> Option<Device> {
         match (object.stat.rdev(), object.zone()) {
             _ if object.stat.kind() != FileType::CharacterDevice => None,

@@ -16,6 +16,7 @@ use crate::text::Text;
 use crate::tree::Tree;
 use crate::tree::xattrs::Xattrs;
 
+/// What the inherited fds of one object allow, taken together.
 #[derive(Clone, Copy, Default)]
 pub struct Access {
     pub reads: bool,
@@ -48,7 +49,8 @@ impl InheritedFds {
         self.0.values().any(Access::only_appends)
     }
 
-    /// Takes note of a descriptor, or says why the session must not start with it.
+    /// Registers an inherited fd, or says why the session must not start with it. An empty, unlabelled file in the tree
+    /// that is open for writing gets the session's label.
     pub fn admit(&mut self, fd: BorrowedFd<'_>, is_input: bool, tree: &Tree, resolver: &Resolver) -> Result<()> {
         let flags = rustix::fs::fcntl_getfl(fd)?;
         // An `O_PATH` fd has the access mode 0, as `O_RDONLY` does, but the kernel checked no permission for it.
@@ -79,7 +81,7 @@ impl InheritedFds {
         })?;
         let is_terminal = rustix::termios::isatty(fd);
         let access = self.0.entry(object.stat.file_id()).or_default();
-        // A terminal is one thing, however it was opened.
+        // A terminal may be reopened in either direction, whatever this fd's access mode.
         access.reads |= reads || is_terminal;
         access.writes |= writes || is_terminal;
         access.overwrites |= writes && (reads || !flags.contains(OFlags::APPEND) || !object.stat.is_file());
@@ -96,15 +98,16 @@ impl InheritedFds {
         self.access(stat).is_some_and(|access| access.is_typed)
     }
 
-    /// Whether it was handed in and has no label, so that no rule has a say.
+    /// Whether the object was inherited and has no label, so that no label check applies to it.
     pub fn is_callers_choice(&self, object: &Object) -> bool {
         (object.effective.label.is_none() || object.zone() == Zone::Anonymous) && self.access(&object.stat).is_some()
     }
 }
 
+/// Applies the label rules to an inherited object.
 fn check(object: &Object, writes: bool, resolver: &Resolver) -> Result<(), Rule> {
     let subject = &resolver.subject;
-    // One file of the host's /proc leads nowhere else.
+    // A file in the host's `/proc` is allowed. A directory there is not, since lookups could start from it.
     if object.effective.closed != Some(Rule::Process) || object.stat.is_directory() {
         object.effective.enterable_by(subject)?;
     }
@@ -112,7 +115,7 @@ fn check(object: &Object, writes: bool, resolver: &Resolver) -> Result<(), Rule>
     object.effective.label.iter().filter(|_| writes).try_for_each(|label| subject.may_write(label))
 }
 
-/// Lets go of our own standard input and output, so that whoever is at their other end sees the command close them.
+/// Replaces the supervisor's stdin and stdout with `/dev/null`, so that a pipe's other end sees the command close them.
 pub fn release_standard_streams() -> rustix::io::Result<()> {
     let null = rustix::fs::open("/dev/null", OFlags::RDWR | OFlags::CLOEXEC, rustix::fs::Mode::empty())?;
     rustix::stdio::dup2_stdin(null.as_fd()).and_then(|()| rustix::stdio::dup2_stdout(null.as_fd()))

@@ -122,7 +122,7 @@ impl Resolver {
         let stat = task.cwd.refresh(|| Stat::at(task.directory()?, c"cwd", rustix::fs::AtFlags::empty()))?;
         match self.directories.get(&stat) {
             Some(directory) => self.directory(directory, stat),
-            None => self.locate(task.linked("cwd")?),
+            None => self.locate(task.open_proc_link("cwd")?),
         }
     }
 

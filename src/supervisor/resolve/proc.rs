@@ -35,7 +35,7 @@ impl ProcEntry {
         let Some(id) = names.first().and_then(|id| str::from_utf8(id).ok()?.parse().ok()) else { return Ok(None) };
         let name =
             names.get(if names.get(1) == Some(&&b"task"[..]) { 3 } else { 1 }).map_or(Vec::new(), |name| name.to_vec());
-        match tasks.by_inner_id(id) {
+        match tasks.by_ns_tid(id) {
             Some(task) => Ok(Some(ProcEntry { task, name })),
             // A process that has ended, and waits for its parent, has no memory or fds left to protect.
             None if PUBLIC.contains(&&name[..]) || object.stat.is_directory() => Ok(None),
@@ -67,7 +67,7 @@ impl ProcEntry {
             Ok(())
         } else if self.name == b"mem" {
             Err(object.refusal(Rule::Process))
-        } else if self.task.process.is_hidden.load(SeqCst) {
+        } else if self.task.process.is_undumpable.load(SeqCst) {
             Err(Errno::ACCESS.into())
         } else {
             Ok(())

@@ -246,7 +246,7 @@ impl PathWalk<'_> {
             return Ok(target?);
         }
         // The supervisor has no pid in the session's namespace, so for it these two links give `ENOENT`.
-        let (process, thread) = self.caller.inner_ids()?;
+        let (process, thread) = self.caller.ns_ids()?;
         match &link.path()[..] {
             b"/proc/self" => Ok(process.to_string().into_bytes()),
             b"/proc/thread-self" => Ok(format!("{process}/task/{thread}").into_bytes()),

@@ -1,7 +1,7 @@
-//! The threads that wait for calls.
+//! The threads that receive syscalls from the seccomp listener, and reply to them.
 //!
-//! The kernel wakes every waiting thread for each call, so one is quickest. More are started when
-//! several programs call at once, when one has to block, and when one turns out to be slow.
+//! The kernel wakes every waiting thread for each notification, so one thread is fastest. More are started when several
+//! tracees make syscalls at once, when a handler blocks, and when one turns out to be slow.
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
@@ -20,15 +20,16 @@ use crate::sys::seccomp::{Listener, Notification, Wake};
 use crate::sys::{self, Errno, signal};
 
 /// How many calls may block at once. One more fails with `ENOMEM`.
-const MOST_BLOCKED: usize = 1024;
+const MAX_BLOCKED: usize = 1024;
 /// How many threads may be at work on calls that do not block.
-const MOST_READY: usize = 32;
-/// After this many calls, we look at who made them.
+const MAX_READY: usize = 32;
+/// The pool is resized after this many syscalls, by how many threads made them.
 const WINDOW: usize = 128;
 
-/// More programs than this that call at once share threads.
-const MOST_PARALLEL: usize = 8;
+/// The most threads that are started for tracees that run in parallel.
+const MAX_PARALLEL: usize = 8;
 
+/// The seccomp listener, and the counters of its thread pool.
 pub struct Receivers {
     listener: Listener,
     /// The threads that are not in a blocking call, how many there should be, and how many wait for a call.
@@ -40,7 +41,7 @@ pub struct Receivers {
     /// The calls received, now and when the tracer last looked.
     received: AtomicU64,
     received_before: AtomicU64,
-    /// Whether the tracer is to look again.
+    /// Whether the tracer's timer must keep checking for a stall.
     is_active: AtomicBool,
     /// Whether far more threads are calling than there are CPUs.
     is_crowded: AtomicBool,
@@ -87,8 +88,8 @@ pub(super) fn add_thread_if_stalled(supervisor: &'static Supervisor) {
     let is_unattended = listening.load(SeqCst) == 0;
     is_active.fetch_or(has_moved || is_unattended, SeqCst);
     if is_unattended && !has_moved {
-        wanted.store((ready.load(SeqCst) + 1).min(MOST_READY), SeqCst);
-        // If no thread can be started, calls wait their turn.
+        wanted.store((ready.load(SeqCst) + 1).min(MAX_READY), SeqCst);
+        // If no thread can be started, syscalls queue for those that exist.
         let _ = start(supervisor);
     }
 }
@@ -97,7 +98,7 @@ impl ThreadPool for Supervisor {
     fn block(&'static self, task: &Arc<Task>, step: &mut dyn FnMut() -> sys::Result<()>) -> sys::Result<()> {
         let Receivers { ready, blocked, .. } = &self.receivers;
         ready.fetch_sub(1, SeqCst);
-        let has_room = blocked.fetch_add(1, SeqCst) < MOST_BLOCKED && start(self).is_ok();
+        let has_room = blocked.fetch_add(1, SeqCst) < MAX_BLOCKED && start(self).is_ok();
         let result = if has_room { self.blocked.interruptibly(task, step) } else { Err(Errno::NOMEM) };
         blocked.fetch_sub(1, SeqCst);
         ready.fetch_add(1, SeqCst);
@@ -105,7 +106,8 @@ impl ThreadPool for Supervisor {
     }
 }
 
-/// Two programs that call by turns are most often a pipeline, which one thread serves best.
+/// Counts a syscall, and resizes the pool after each [`WINDOW`]. Two tracees that alternate are usually a pipeline,
+/// which one thread serves best.
 fn note_caller(supervisor: &'static Supervisor, thread: i32) {
     let Receivers { callers, wanted, received, is_active, is_crowded, .. } = &supervisor.receivers;
     received.fetch_add(1, SeqCst);
@@ -119,12 +121,13 @@ fn note_caller(supervisor: &'static Supervisor, thread: i32) {
         callers.dedup();
         let living = callers.drain(..).filter(|thread| supervisor.tasks.get(*thread).is_some()).count();
         let cpus = CpuMask::initial().map_or(1, |ours| ours.count());
-        wanted.store(if living > 2 { living.min(cpus).min(MOST_PARALLEL) } else { 1 }, SeqCst);
+        wanted.store(if living > 2 { living.min(cpus).min(MAX_PARALLEL) } else { 1 }, SeqCst);
         is_crowded.store(living > 2 * cpus, SeqCst);
         let _ = start(supervisor);
     }
 }
 
+/// One thread of the pool. It exits when the listener hangs up or the pool shrinks.
 fn receive(supervisor: &'static Supervisor) {
     let Receivers { listener, ready, wanted, listening, .. } = &supervisor.receivers;
     unshare(CloneFlags::CLONE_FS).expect("a thread can have a umask of its own");
@@ -143,10 +146,11 @@ fn receive(supervisor: &'static Supervisor) {
             break;
         }
     }
-    // The tie must not keep this thread's id.
+    // A pin must not keep this thread's tid, which the kernel may reuse.
     supervisor.affinity.unpin();
 }
 
+/// Runs the handler for one notification, and sends its one reply.
 fn answer(supervisor: &'static Supervisor, notification: Notification<'_>) {
     note_caller(supervisor, notification.thread);
     let (Some(task), Some(name)) =
@@ -157,10 +161,10 @@ fn answer(supervisor: &'static Supervisor, notification: Notification<'_>) {
     task.was_interrupted.store(false, SeqCst);
     let pinning = supervisor.affinity.note_syscall(&task);
     let call = RawCall::new(supervisor, task.clone(), name, notification.arguments);
-    let reply = task.serve().and_then(|()| supervisor.answer(&call));
-    task.stop_serving();
+    let reply = task.begin_handling().and_then(|()| supervisor.answer(&call));
+    task.end_handling();
     tracing::trace!(thread = notification.thread, error = ?reply.as_ref().err(), "{name}");
-    // Two that compute would have to share this CPU. The two ends of a pipe take turns anyway.
+    // Waking the tracee on this CPU is fastest, unless another is computing here. The ends of a pipe alternate anyway.
     let wake =
         if pinning == Pinning::OtherThread && !call.is_streaming.get() && !supervisor.receivers.is_crowded.load(SeqCst)
         {
@@ -172,7 +176,7 @@ fn answer(supervisor: &'static Supervisor, notification: Notification<'_>) {
         Ok(Reply::Proceed) => return notification.proceed(wake),
         Ok(Reply::Value(value)) => Ok(value),
         Ok(Reply::Descriptor { fd, close_on_exec }) => install_fd(&notification, &task, pinning, fd, close_on_exec),
-        // Only the tracer can see to a sequel. The program has marked an `openat2` by itself.
+        // Only the tracer can run an exit check. The tracee has put `OPENAT2_TAG` on an `O_PATH` open by itself.
         Ok(Reply::Then(_)) => Err(Errno::INVAL),
         Err(error) => Err(error),
     };
@@ -182,8 +186,8 @@ fn answer(supervisor: &'static Supervisor, notification: Notification<'_>) {
     }
 }
 
-/// Our copy is closed before the program runs again. Otherwise it could outlive the program's,
-/// and hold a lock, keep a FIFO open, or make an exec fail with `ETXTBSY`.
+/// Installs `fd` in the tracee (`SECCOMP_IOCTL_NOTIF_ADDFD`), and closes our copy before the tracee runs again.
+/// Otherwise ours could outlive the tracee's, and hold a lock, keep a FIFO open, or fail an exec with `ETXTBSY`.
 fn install_fd(
     notification: &Notification<'_>,
     task: &Task,

@@ -1,4 +1,5 @@
-//! What a session needs of the machine. Each need is tried for real, and has its remedy.
+//! Probes the kernel features that a session needs, for `mls doctor` and for the error of a failed start. The results
+//! only choose a message: the start itself fails if a feature is missing.
 
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd};
@@ -34,11 +35,11 @@ fn finding(feature: &str, trial: sys::Result<()>, remedy: impl FnOnce(Errno) -> 
 }
 
 /// The value of a sysctl, if this kernel has it.
-fn setting(name: &str) -> Option<u64> {
+fn sysctl(name: &str) -> Option<u64> {
     std::fs::read_to_string(Path::new("/proc/sys").join(name.replace('.', "/"))).ok()?.trim().parse().ok()
 }
 
-/// What no session starts without. A need that rests on a missing one is not tried.
+/// The required kernel features. One that depends on a missing one is not probed.
 pub fn of_kernel() -> Vec<Finding> {
     let mut findings = vec![release()];
     findings.extend(namespaces());
@@ -51,7 +52,7 @@ pub fn of_kernel() -> Vec<Finding> {
             Errno::NOTSUP => "add landlock to the lsm= list on the kernel's command line".into(),
             _ => "use a kernel built with CONFIG_SECURITY_LANDLOCK, and in a container allow the landlock calls".into(),
         }),
-        finding("ptrace", probe::in_child(probe::traceme), |_| match setting("kernel.yama.ptrace_scope") {
+        finding("ptrace", probe::in_child(probe::traceme), |_| match sysctl("kernel.yama.ptrace_scope") {
             Some(2) => "run `sudo sysctl kernel.yama.ptrace_scope=1`".into(),
             Some(3) => "set kernel.yama.ptrace_scope=1 in /etc/sysctl.d, and reboot".into(),
             _ => "run outside any debugger or tracer, and in a container allow ptrace".into(),
@@ -102,9 +103,9 @@ fn mount(kind: &str) -> sys::Result<()> {
 fn restriction(error: Errno) -> String {
     if !matches!(error, Errno::PERM | Errno::ACCESS) {
         "use a kernel that is built with it".into()
-    } else if !geteuid().is_root() && setting("kernel.unprivileged_userns_clone") == Some(0) {
+    } else if !geteuid().is_root() && sysctl("kernel.unprivileged_userns_clone") == Some(0) {
         "run `sudo sysctl kernel.unprivileged_userns_clone=1`".into()
-    } else if !geteuid().is_root() && setting("kernel.apparmor_restrict_unprivileged_userns") == Some(1) {
+    } else if !geteuid().is_root() && sysctl("kernel.apparmor_restrict_unprivileged_userns") == Some(1) {
         ON_UBUNTU.into()
     } else {
         format!("run outside any chroot or sandbox. {IN_A_CONTAINER}")
@@ -167,7 +168,7 @@ pub fn of_file_system(directory: &Path) -> std::io::Result<Vec<Finding>> {
     let elsewhere = || "keep the tree on a local file system such as ext4, XFS or Btrfs".to_owned();
     Ok(vec![
         finding("extended attributes", labelled, |_| elsewhere()),
-        finding("file leases", leased, |_| match setting("fs.leases-enable") {
+        finding("file leases", leased, |_| match sysctl("fs.leases-enable") {
             Some(0) => "run `sudo sysctl fs.leases-enable=1`".into(),
             _ => elsewhere(),
         }),

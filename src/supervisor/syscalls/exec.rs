@@ -91,7 +91,7 @@ pub fn check(
     require(flags & !(libc::AT_EMPTY_PATH | libc::AT_SYMLINK_NOFOLLOW | AT_EXECVE_CHECK) == 0, Errno::INVAL)?;
     let path = call.path(call.word(first))?;
     let mut program = match path.is_empty() && flags & libc::AT_EMPTY_PATH != 0 {
-        true => call.held(directory)?,
+        true => call.fd_or_cwd(directory)?,
         false => call.find(directory, &path, flags & libc::AT_SYMLINK_NOFOLLOW == 0)?.existing()?,
     };
     check_executable(call.resolver(), recorder, &program)?;
@@ -141,19 +141,19 @@ pub fn check(
 /// On an error the tracer kills the tracee.
 pub fn verify(resolver: &Resolver, recorder: &Recorder, task: &Task, expected: Option<ExpectedExec>) -> Checked<()> {
     let ExpectedExec { mut programs, loader, arguments, command_line } = expected.ok_or(Errno::PERM)?;
-    if blake3::hash(&task.report("cmdline")?) != command_line {
+    if blake3::hash(&task.read_proc_file("cmdline")?) != command_line {
         return Err(programs[0].refusal(Rule::Process));
     }
     let mut binary = Stat::at(task.directory()?, c"exe", rustix::fs::AtFlags::empty())?;
     // The binary may have been replaced innocently, as by a rebuild, so a different one is checked by its own label.
     if programs.last().is_none_or(|program| program.stat.file_id() != binary.file_id()) {
-        let actual = resolver.locate(task.linked("exe")?)?;
+        let actual = resolver.locate(task.open_proc_link("exe")?)?;
         check_executable(resolver, recorder, &actual)?;
         binary = actual.stat;
         programs.push(actual);
     }
     programs.extend(loader);
-    let maps = task.report("maps")?;
+    let maps = task.read_proc_file("maps")?;
     for line in maps.split(|&byte| byte == b'\n') {
         let fields: Vec<_> = line.splitn(6, |&byte| byte == b' ').collect();
         let [_, _, _, device, inode, path] = fields[..] else { continue };

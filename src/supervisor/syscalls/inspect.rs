@@ -56,7 +56,7 @@ pub fn readlink(call: &Call, recorder: &Recorder, directory: i32, first: usize) 
     require(room > 0, Errno::INVAL)?;
     let path = call.path(call.word(first))?;
     let link = match &path[..] {
-        [] => call.resolver().check_visible(call.held(directory)?)?,
+        [] => call.resolver().check_visible(call.fd_or_cwd(directory)?)?,
         path => match call.find_stat(directory, path, false)? {
             StatResult::Object(object) => object,
             StatResult::File(_) => return Err(Errno::INVAL.into()),

@@ -46,7 +46,7 @@ impl OpenRequest {
         let reads = only_reads.then_some(self.flags - LOOKUP);
         loop {
             let found = PathWalk { creates, reads, ..call.walk(self.how) }.find(
-                || call.held(self.directory),
+                || call.fd_or_cwd(self.directory),
                 &self.path,
                 follow,
             )?;
@@ -259,10 +259,10 @@ fn open_special(call: &Call, recorder: &Recorder, object: &Object, flags: OFlags
 
 /// `/dev/tty` means the caller's controlling terminal, which need not be ours.
 fn controlling_terminal(call: &Call, tty: &Object, flags: OFlags) -> Checked<OwnedFd> {
-    let stat = String::from_utf8_lossy(&call.task.report("stat")?).into_owned();
+    let stat = String::from_utf8_lossy(&call.task.read_proc_file("stat")?).into_owned();
     let field = |index| stat.rsplit_once(") ")?.1.split(' ').nth(index)?.parse::<u64>().ok();
     let device = field(4).filter(|&device| device != 0).ok_or(Errno::NXIO)?;
-    if call.task.status()?.inner_id("NSsid") == Some(0) {
+    if call.task.status()?.ns_id("NSsid") == Some(0) {
         return Ok(call.blocking(|| file::reopen(tty, flags))?);
     }
     let own = call

@@ -37,7 +37,7 @@ pub fn affinity(affinity: &Affinity) -> Checked<Reply> {
 
 /// Whether the process group was made outside the session's pid namespace, where its id reads as 0.
 fn is_in_callers_group(task: &Task) -> Checked<bool> {
-    Ok(task.status()?.inner_id("NSpgid").ok_or(Errno::SRCH)? == 0)
+    Ok(task.status()?.ns_id("NSpgid").ok_or(Errno::SRCH)? == 0)
 }
 
 /// `kill(0, signal)`. The command starts in its caller's process group, so the kernel would also signal processes
@@ -51,7 +51,7 @@ pub fn kill_own_group(call: &Call) -> Checked<Reply> {
     // A process that has exited, or whose status cannot be read, is not signalled.
     for task in call.tasks.all() {
         if task.id == task.process.id
-            && task.inner_ids().is_ok_and(|(id, _)| id != 1)
+            && task.ns_ids().is_ok_and(|(id, _)| id != 1)
             && is_in_callers_group(&task).is_ok_and(|is_in| is_in)
         {
             let _ = task.while_alive(|| {
@@ -77,12 +77,12 @@ pub fn limit_core(call: &Call, new: u64, old: u64) -> Checked<Reply> {
 /// Emulates `PR_SET_DUMPABLE` and `PR_GET_DUMPABLE`. If the process really were not dumpable, the kernel would deny the
 /// supervisor its memory and its `/proc/PID`.
 pub fn dumpable(call: &Call) -> Checked<Reply> {
-    let is_hidden = &call.task.process.is_hidden;
+    let is_undumpable = &call.task.process.is_undumpable;
     if call.int(0) == libc::PR_GET_DUMPABLE {
-        return Ok(Reply::Value((!is_hidden.load(SeqCst)).into()));
+        return Ok(Reply::Value((!is_undumpable.load(SeqCst)).into()));
     }
     require(call.word(1) <= 1, Errno::INVAL)?;
-    is_hidden.store(call.word(1) == 0, SeqCst);
+    is_undumpable.store(call.word(1) == 0, SeqCst);
     DONE
 }
 
@@ -138,7 +138,7 @@ pub fn set_foreground(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     let mut group = [0; 4];
     call.task.read(call.word(2), &mut group)?;
     // After a `setsid` inside the session, the kernel accepts only process groups that are inside too.
-    if call.task.status()?.inner_id("NSsid") != Some(0) {
+    if call.task.status()?.ns_id("NSsid") != Some(0) {
         return Ok(Reply::Proceed);
     }
     let is_ours = || {

@@ -72,7 +72,7 @@ fn translate_control(call: &Call, control: &mut [u8]) -> Checked<Vec<OwnedFd>> {
                 }
             }
             ControlMessage::Credentials(claimed) => {
-                let is_own = claimed.pid == call.task.inner_ids()?.0 && claimed.uid == call.subject().uid;
+                let is_own = claimed.pid == call.task.ns_ids()?.0 && claimed.uid == call.subject().uid;
                 require(is_own, Errno::PERM)?;
                 claimed.pid.set(std::process::id());
             }

@@ -18,7 +18,7 @@ use crate::sys::Errno;
 /// The thread that has this id in the session. An unknown id fails here and is not left to the
 /// kernel, because a new process could take it before the kernel looks.
 fn target(call: &Call, id: i32) -> Checked<Arc<Task>> {
-    Ok(call.tasks.by_inner_id(id as u32).ok_or(Errno::SRCH)?)
+    Ok(call.tasks.by_ns_tid(id as u32).ok_or(Errno::SRCH)?)
 }
 
 /// `rt_sigqueueinfo` and `rt_tgsigqueueinfo`, whose first argument is the receiving process.

@@ -126,7 +126,7 @@ pub fn bind(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Repl
         socket::bind(socket.as_fd(), &address.given)?;
         return DONE;
     };
-    let last = call.walk(ResolveFlags::empty()).find_parent(|| call.held(libc::AT_FDCWD), path)?;
+    let last = call.walk(ResolveFlags::empty()).find_parent(|| call.fd_or_cwd(libc::AT_FDCWD), path)?;
     require(!last.has_slash || !last.is_real_name(), Errno::NOENT)?;
     let made = create(call, recorder, &last, |directory, name| {
         bind_as(socket.as_fd(), &address.given, path, directory, name).map(|()| None)

@@ -1,10 +1,11 @@
-//! On which CPU each thread runs. This is about speed alone, and decides nothing.
+//! CPU affinity. This is only for speed, and no access decision depends on it.
 //!
-//! A program and the supervisor take turns. The kernel would wake each on an idle CPU, and that
-//! takes longer than all else in a call. So while one program at a time is calling, it is *tied* to
-//! one CPU with our threads. Programs that run side by side are left to the scheduler.
+//! A tracee and the supervisor run alternately. The kernel would wake each on an idle CPU, which costs more than the
+//! rest of a syscall. So while only one tracee makes syscalls, it is pinned to one CPU with the supervisor's threads.
+//! Tracees that run in parallel are left to the scheduler.
 //!
-//! A program never sees the tie: it is undone before a call that would show or change its CPUs.
+//! A tracee never sees the pin: it is removed before any syscall that would show or change its affinity. Errors from
+//! `sched_setaffinity` are ignored throughout, since they only cost time.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -16,11 +17,11 @@ use crate::supervisor::task::Task;
 use crate::sys;
 use crate::sys::affinity::{CpuMask, THIS_THREAD};
 
-/// A program is tied after this many turns that no other has come between.
+/// A thread is pinned after this many consecutive syscalls, with none from another thread.
 const PIN_AFTER: u32 = 32;
 
 /// After this long the scheduler is asked again, since another CPU may have become the better one.
-const LONGEST_PIN: Duration = Duration::from_millis(200);
+const MAX_PIN_TIME: Duration = Duration::from_millis(200);
 
 thread_local!(static OWN_ID: i32 = rustix::thread::gettid().as_raw_nonzero().get());
 
@@ -28,7 +29,7 @@ pub struct Affinity(Mutex<CallerHistory>);
 
 #[derive(Default)]
 struct CallerHistory {
-    /// The thread whose turn it is, after the ancestors that may be waiting for it.
+    /// The thread that made the last syscall, preceded by the ancestors that may be waiting for it.
     ancestry: Vec<i32>,
     consecutive: u32,
     pin: Option<CpuPin>,
@@ -36,35 +37,35 @@ struct CallerHistory {
 
 struct CpuPin {
     cpu: CpuMask,
-    /// Each with its own CPUs.
+    /// The pinned tracees, each with the affinity to restore.
     tasks: Vec<(Arc<Task>, CpuMask)>,
     ours: Vec<i32>,
     since: Instant,
-    /// The turns since the last review.
-    history: u32,
+    /// The number of syscalls since the last [`Affinity::expire`].
+    syscalls: u32,
 }
 
-/// What a call or a stop says about the session.
+/// Whether the thread that made a syscall is pinned, which decides where it is woken.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Pinning {
-    /// It is not the turn of the thread that had the last, so that one may still be running here.
+    /// Another thread made the previous syscall, and may still be running on this CPU.
     OtherThread,
     Unpinned,
     Pinned,
 }
 
-/// Gives one of our threads the CPUs that we were started with. A new thread needs this: its parent may be tied.
+/// Gives a supervisor thread the affinity that the process started with. A new thread may have inherited a pin.
 pub fn restore_own_affinity(thread: i32) {
     let _ = CpuMask::initial().map(|ours| ours.set_for(thread));
 }
 
-/// Puts a thread that waits for us on this CPU. Returns that CPU, and the thread's own.
+/// Pins a waiting tracee to the current CPU. Returns that CPU's mask, and the tracee's previous affinity.
 fn pin_to_this_cpu(task: &Task) -> Option<(CpuMask, CpuMask)> {
-    let bring = || {
+    let pin = || {
         let own = CpuMask::initial().and(CpuMask::of(task.id).ok())?;
         own.only_current_cpu().filter(|cpu| cpu.set_for(task.id).is_ok()).map(|cpu| (cpu, own))
     };
-    task.while_alive(|| Ok(bring())).ok()?
+    task.while_alive(|| Ok(pin())).ok()?
 }
 
 /// Runs `work`, in which we and a thread that waits for us wake each other, with both on this CPU.
@@ -78,8 +79,9 @@ pub fn on_one_cpu<T>(task: &Task, work: impl FnOnce() -> sys::Result<T>) -> sys:
 }
 
 impl CpuPin {
-    fn has(&self, task: &Task) -> Option<CpuMask> {
-        self.tasks.iter().rfind(|(tied, _)| tied.id == task.id).map(|(_, own)| *own)
+    /// The affinity to restore for `task`, if it is pinned.
+    fn saved_affinity(&self, task: &Task) -> Option<CpuMask> {
+        self.tasks.iter().rfind(|(pinned, _)| pinned.id == task.id).map(|(_, own)| *own)
     }
 
     fn add(&mut self, task: &Arc<Task>, own: CpuMask) {
@@ -110,7 +112,7 @@ impl Affinity {
         Affinity(Mutex::default())
     }
 
-    /// Call when a thread has begun to wait for this one of ours, in a call or in a stop.
+    /// Counts a seccomp notification or ptrace stop of `task`, and pins it once it has made enough in a row.
     pub fn note_syscall(&self, task: &Arc<Task>) -> Pinning {
         let history = &mut *self.0.lock();
         if history.ancestry.last() != Some(&task.id) {
@@ -120,7 +122,8 @@ impl Affinity {
             return Pinning::OtherThread;
         }
         history.consecutive = history.consecutive.saturating_add(1);
-        if history.consecutive >= PIN_AFTER && history.pin.as_ref().is_none_or(|pin| pin.has(task).is_none()) {
+        if history.consecutive >= PIN_AFTER && history.pin.as_ref().is_none_or(|pin| pin.saved_affinity(task).is_none())
+        {
             history.pin = None;
             let Some((cpu, own)) = pin_to_this_cpu(task) else {
                 history.consecutive = 0;
@@ -131,14 +134,14 @@ impl Affinity {
                 tasks: Vec::new(),
                 ours: Vec::new(),
                 since: Instant::now(),
-                history: PIN_AFTER,
+                syscalls: PIN_AFTER,
             });
             pin.add(task, own);
             // The tracer's thread.
             pin.add_ours(std::process::id() as i32);
         }
         let Some(pin) = &mut history.pin else { return Pinning::Unpinned };
-        pin.history = pin.history.saturating_add(1);
+        pin.syscalls = pin.syscalls.saturating_add(1);
         pin.add_ours(OWN_ID.with(|id| *id));
         Pinning::Pinned
     }
@@ -152,12 +155,12 @@ impl Affinity {
         }
         history.ancestry.push(child.id);
         if let Some(pin) = &mut history.pin
-            && let Some(own) = pin.has(parent)
+            && let Some(own) = pin.saved_affinity(parent)
         {
             let _ = pin.cpu.set_for(child.id);
             pin.add(child, own);
         } else if parent.was_pinned.load(SeqCst) {
-            // It may have inherited a tie that has been undone since.
+            // The child may have inherited a pin that has been removed since.
             let _ = CpuMask::of(parent.id).and_then(|own| own.set_for(child.id));
         }
     }
@@ -172,19 +175,19 @@ impl Affinity {
         self.0.lock().pin.is_some()
     }
 
-    /// The tracer calls this now and then. A program that has turned to computing gains nothing by a tie.
+    /// Removes a pin that is old, or whose tracee now makes few syscalls. The tracer calls this on a timer.
     pub fn expire(&self) {
         let history = &mut *self.0.lock();
         if history
             .pin
             .as_mut()
-            .is_some_and(|pin| std::mem::take(&mut pin.history) < PIN_AFTER || pin.since.elapsed() > LONGEST_PIN)
+            .is_some_and(|pin| std::mem::take(&mut pin.syscalls) < PIN_AFTER || pin.since.elapsed() > MAX_PIN_TIME)
         {
             *history = CallerHistory::default();
         }
     }
 
-    /// Undoes the tie, and lets the scheduler place whoever calls next.
+    /// Restores every thread's affinity.
     pub fn unpin(&self) {
         *self.0.lock() = CallerHistory::default();
     }

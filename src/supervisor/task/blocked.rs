@@ -1,7 +1,8 @@
-//! Calls that block in the supervisor, such as the open of a FIFO.
+//! Syscalls that block in the supervisor, such as the open of a FIFO.
 //!
-//! While we have its call, a thread sleeps through every signal but a fatal one, and the tracer
-//! hears of none. So the tracer looks for signals that are waiting, and ends the call as the kernel would.
+//! Once its notification is received, a tracee sleeps through every signal but a fatal one
+//! (`SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV`), and ptrace reports none. So the tracer polls for pending signals, and
+//! interrupts the syscall as the kernel would.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -16,21 +17,22 @@ use crate::sys::{self, Errno, trace};
 /// The kernel's `ERESTARTSYS`: the call starts again, or fails with `EINTR` if a handler asks for that.
 pub const RESTART: Errno = Errno::from_raw_os_error(512);
 
-/// How often the tracer looks, while any call is blocked.
+/// How often the tracer polls for pending signals, while any syscall is blocked.
 pub const PERIOD: Duration = Duration::from_millis(20);
 
-struct Wait {
+struct BlockedCall {
     task: Arc<Task>,
     thread: SupervisorThread,
     is_cancelled: AtomicBool,
 }
 
 #[derive(Default)]
-pub struct BlockedCalls(Mutex<Vec<Arc<Wait>>>);
+pub struct BlockedCalls(Mutex<Vec<Arc<BlockedCall>>>);
 
 impl BlockedCalls {
+    /// Runs `step`, which may block. Returns [`RESTART`] if [`BlockedCalls::cancel`] interrupts it.
     pub fn interruptibly<T>(&self, task: &Arc<Task>, mut step: impl FnMut() -> sys::Result<T>) -> sys::Result<T> {
-        let wait = Arc::new(Wait {
+        let wait = Arc::new(BlockedCall {
             task: task.clone(),
             thread: SupervisorThread::current(),
             is_cancelled: AtomicBool::new(false),
@@ -59,7 +61,8 @@ impl BlockedCalls {
     pub fn cancel(&self, must_end: impl Fn(&Task) -> bool) {
         for wait in self.0.lock().iter() {
             if !wait.is_cancelled.load(SeqCst) && (!wait.task.is_alive() || must_end(&wait.task)) {
-                // `RESTART` would reach the program as it is, were the signal taken by another thread.
+                // The kernel handles `ERESTARTSYS` only on its signal path. If another thread took the signal, the
+                // tracee would see errno 512. `PTRACE_INTERRUPT` forces it onto that path.
                 if wait.task.is_alive() {
                     trace::interrupt(wait.task.id);
                 }

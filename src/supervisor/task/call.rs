@@ -130,9 +130,9 @@ impl RawCall {
     /// Runs a step that may block, such as the open of a FIFO. Other syscalls are answered meanwhile.
     pub fn blocking<T>(&self, mut step: impl FnMut() -> sys::Result<T>) -> sys::Result<T> {
         let mut result = None;
-        self.task.stop_serving();
+        self.task.end_handling();
         let waited = self.pool.block(&self.task, &mut || step().map(|value| result = Some(value)));
-        self.task.serve().and(waited)?;
+        self.task.begin_handling().and(waited)?;
         result.ok_or(Errno::IO)
     }
 
@@ -151,7 +151,7 @@ impl Reply {
     }
 }
 
-/// Whether an fd has `O_NONBLOCK`.
+/// Whether an fd has `O_NONBLOCK`. On an error it counts as blocking, which only costs a thread.
 pub fn is_nonblocking(fd: impl AsFd) -> bool {
     rustix::fs::fcntl_getfl(fd).is_ok_and(|flags| flags.contains(OFlags::NONBLOCK))
 }

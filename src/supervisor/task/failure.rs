@@ -13,10 +13,11 @@ pub enum Failure {
     Refused(Box<Denial>),
 }
 
+/// Why a syscall was refused, for the journal: the rule, and the object's path and label.
 #[derive(Debug)]
 pub struct Denial {
     pub rule: Rule,
-    /// As the session sees it.
+    /// The path as the session sees it.
     pub path: Text,
     pub label: Option<Label>,
 }

@@ -1,4 +1,6 @@
-//! The session's processes and threads, and our ways into them. Ids are the host's unless they say otherwise.
+//! The tracees: their processes and threads, and access to their memory, fds and `/proc` entries.
+//!
+//! Pids and tids are those of the host's pid namespace, unless a name has `ns` in it.
 
 pub mod affinity;
 pub mod blocked;
@@ -24,60 +26,62 @@ use cwd::CwdCache;
 
 pub struct Process {
     pub id: i32,
-    /// What it holds, in the recorder's graph.
+    /// The process's node in the taint graph.
     pub slot: Node,
     pub umask: AtomicU32,
-    /// Whether it has asked not to be dumpable.
-    pub is_hidden: AtomicBool,
-    /// Whether another thread or process may change its descriptors while it is in a call.
+    /// Whether the process has cleared `PR_SET_DUMPABLE`, which the supervisor emulates.
+    pub is_undumpable: AtomicBool,
+    /// Whether its fd table is shared (`CLONE_FILES`), so that an fd can be replaced during a syscall.
     pub shares_descriptors: AtomicBool,
     pub program: Mutex<Text>,
 }
 
 impl Process {
-    /// Process 1. It is a copy of us, so it is closed to the others.
+    /// Process 1. It is a fork of the supervisor, so it is not dumpable: no tracee may read its memory.
     pub fn first(id: i32, slot: Node, umask: u32) -> Process {
-        let (is_hidden, shares_descriptors) = (true.into(), false.into());
+        let (is_undumpable, shares_descriptors) = (true.into(), false.into());
         Process {
             id,
             slot,
             umask: umask.into(),
-            is_hidden,
+            is_undumpable,
             shares_descriptors,
             program: Mutex::new(Text::new("mls-run")),
         }
     }
 
     pub fn child(&self, id: i32, slot: Node) -> Process {
-        let (is_hidden, program) = (self.is_hidden.load(SeqCst).into(), self.program.lock().clone().into());
+        let (is_undumpable, program) = (self.is_undumpable.load(SeqCst).into(), self.program.lock().clone().into());
         Process {
             id,
             slot,
             umask: self.umask.load(SeqCst).into(),
-            is_hidden,
+            is_undumpable,
             shares_descriptors: false.into(),
             program,
         }
     }
 }
 
+/// One traced thread.
 pub struct Task {
     pub id: i32,
     pub process: Arc<Process>,
     pub cwd: Arc<CwdCache>,
-    /// Whether we ended its last call because a signal had come.
+    /// Whether the supervisor interrupted its last syscall for a pending signal.
     pub was_interrupted: AtomicBool,
     /// Whether the recorder holds the flows of its last call open.
     pub is_flowing: AtomicBool,
-    /// Whether it has ever been tied to a CPU.
+    /// Whether it has ever been pinned to a CPU.
     pub was_pinned: AtomicBool,
-    /// Whether we are doing a call for it, and are not waiting in that call.
-    is_served: AtomicBool,
-    /// The tracer clears this before it lets the id go, so we never touch a stranger's memory.
+    /// Whether a handler is running for it, and is not in a blocking step.
+    is_being_handled: AtomicBool,
+    /// The tracer clears this before it reaps the thread. Until then the kernel cannot reuse the tid, so whoever holds
+    /// the read lock cannot reach an unrelated process by it.
     is_alive: RwLock<bool>,
     pidfd: OnceLock<OwnedFd>,
     directory: OnceLock<OwnedFd>,
-    inner_ids: OnceLock<(u32, u32)>,
+    ns_ids: OnceLock<(u32, u32)>,
 }
 
 fn cached(cell: &OnceLock<OwnedFd>, open: impl FnOnce() -> sys::Result<OwnedFd>) -> sys::Result<BorrowedFd<'_>> {
@@ -102,11 +106,11 @@ impl Task {
             was_interrupted: AtomicBool::default(),
             is_flowing: AtomicBool::default(),
             was_pinned: AtomicBool::default(),
-            is_served: AtomicBool::default(),
+            is_being_handled: AtomicBool::default(),
             is_alive: RwLock::new(true),
             pidfd: OnceLock::new(),
             directory: OnceLock::new(),
-            inner_ids: OnceLock::new(),
+            ns_ids: OnceLock::new(),
         }
     }
 
@@ -116,17 +120,17 @@ impl Task {
         if *is_alive { work() } else { Err(Errno::SRCH) }
     }
 
-    /// Call before acting for it. Until [`Task::stop_serving`], nobody learns of its death: what a
-    /// killed program was doing must not happen after its parent has seen it end.
-    pub fn serve(&self) -> sys::Result<()> {
+    /// Call before running a handler. Until [`Task::end_handling`] the tracer does not reap the thread, so that a
+    /// killed tracee's syscall cannot take effect after its parent has seen it exit.
+    pub fn begin_handling(&self) -> sys::Result<()> {
         self.while_alive(|| {
-            self.is_served.store(true, SeqCst);
+            self.is_being_handled.store(true, SeqCst);
             Ok(())
         })
     }
 
-    pub fn stop_serving(&self) {
-        self.is_served.store(false, SeqCst);
+    pub fn end_handling(&self) {
+        self.is_being_handled.store(false, SeqCst);
     }
 
     pub fn is_alive(&self) -> bool {
@@ -147,7 +151,7 @@ impl Task {
         self.while_alive(|| memory::write(self.id, address, bytes))
     }
 
-    /// A C string of fewer than `limit` bytes, without its end.
+    /// Copies a C string of fewer than `limit` bytes from the tracee, without its NUL.
     pub fn read_string(&self, mut address: u64, limit: usize, too_long: Errno) -> sys::Result<Vec<u8>> {
         let mut string = Vec::new();
         while string.len() < limit {
@@ -165,7 +169,8 @@ impl Task {
         Err(too_long)
     }
 
-    /// Our own copy of one of its descriptors. Before Linux 6.9, once the main thread has ended, it is only a handle.
+    /// Duplicates one of the thread's fds with `pidfd_getfd`. Before Linux 6.9 that needs the main thread: once it has
+    /// exited, the result is an `O_PATH` fd from `/proc/TID/fd`.
     pub fn descriptor(&self, number: i32) -> sys::Result<OwnedFd> {
         if number < 0 {
             return Err(Errno::BADF);
@@ -179,9 +184,9 @@ impl Task {
             })
         })?;
         match pidfd_getfd(pidfd, number, PidfdGetfdFlags::empty()) {
-            Err(Errno::BADF | Errno::SRCH) if self.id != self.process.id => {
-                self.linked(&format!("fd/{number}")).map_err(|error| if is_gone(error) { Errno::BADF } else { error })
-            }
+            Err(Errno::BADF | Errno::SRCH) if self.id != self.process.id => self
+                .open_proc_link(&format!("fd/{number}"))
+                .map_err(|error| if is_gone(error) { Errno::BADF } else { error }),
             copy => copy,
         }
     }
@@ -204,13 +209,13 @@ impl Task {
         })
     }
 
-    /// A handle on what one of its links in `/proc` stands for, such as `cwd` or `exe`.
-    pub fn linked(&self, name: &str) -> sys::Result<OwnedFd> {
+    /// An `O_PATH` fd of the target of one of its magic links in `/proc`, such as `cwd` or `exe`.
+    pub fn open_proc_link(&self, name: &str) -> sys::Result<OwnedFd> {
         rustix::fs::openat(self.directory()?, name, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())
     }
 
-    /// One of its files in `/proc`.
-    pub fn report(&self, name: &str) -> sys::Result<Vec<u8>> {
+    /// Reads one of its files in `/proc`.
+    pub fn read_proc_file(&self, name: &str) -> sys::Result<Vec<u8>> {
         let file = rustix::fs::openat(self.directory()?, name, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty())?;
         let mut text = Vec::new();
         loop {
@@ -222,28 +227,31 @@ impl Task {
     }
 
     pub fn status(&self) -> sys::Result<Status> {
-        Ok(Status(String::from_utf8_lossy(&self.report("status")?).into_owned()))
+        Ok(Status(String::from_utf8_lossy(&self.read_proc_file("status")?).into_owned()))
     }
 
-    /// Its process's id and its own, as the session sees them.
-    pub fn inner_ids(&self) -> sys::Result<(u32, u32)> {
-        if let Some(ids) = self.inner_ids.get() {
+    /// Its pid and tid in the session's pid namespace.
+    pub fn ns_ids(&self) -> sys::Result<(u32, u32)> {
+        if let Some(ids) = self.ns_ids.get() {
             return Ok(*ids);
         }
         let status = self.status()?;
-        let ids = status.inner_id("NStgid").zip(status.inner_id("NSpid")).ok_or(Errno::SRCH)?;
-        Ok(*self.inner_ids.get_or_init(|| ids))
+        let ids = status.ns_id("NStgid").zip(status.ns_id("NSpid")).ok_or(Errno::SRCH)?;
+        Ok(*self.ns_ids.get_or_init(|| ids))
     }
 
+    /// One of its soft resource limits.
     pub fn soft_limit(&self, resource: libc::__rlimit_resource_t) -> sys::Result<u64> {
         self.while_alive(|| sys::raw::soft_limit(self.id, resource)).or_else(|_| {
-            // The call is closed to us where our real id is not the user's. The file has a line per resource.
-            let limits = String::from_utf8_lossy(&self.report("limits")?).into_owned();
+            // `prlimit` fails if our real uid is not the user's. `/proc/TID/limits` has a line per resource, with a
+            // number or "unlimited".
+            let limits = String::from_utf8_lossy(&self.read_proc_file("limits")?).into_owned();
             let soft = limits.lines().nth(1 + resource as usize).and_then(|line| line.get(26..)?.split(' ').next());
             soft.map(|soft| soft.parse().unwrap_or(u64::MAX)).ok_or(Errno::IO)
         })
     }
 
+    /// Sends the thread a signal, unless it has exited.
     pub fn signal(&self, number: i32) {
         let _ = self.while_alive(|| {
             sys::signal::send_to_thread(self.process.id, self.id, number);
@@ -261,17 +269,18 @@ pub struct Status(String);
 
 impl Status {
     pub fn field(&self, name: &str) -> Option<&str> {
-        // The first line is the name that the program gave itself.
+        // Skip `Name:`, whose value the tracee chooses.
         self.0.split('\n').skip(1).find_map(|line| line.strip_prefix(name)?.strip_prefix(":\t"))
     }
 
     /// From a field that lists an id for each pid namespace, the session's. It is 0 for a group
     /// or a login session that was made outside.
-    pub fn inner_id(&self, name: &str) -> Option<u32> {
+    pub fn ns_id(&self, name: &str) -> Option<u32> {
         self.field(name)?.rsplit('\t').next()?.parse().ok()
     }
 
-    pub fn has_signal_waiting(&self) -> bool {
+    /// Whether an unblocked signal is pending. A field that does not parse counts as empty, which only prolongs a wait.
+    pub fn has_pending_signal(&self) -> bool {
         let set = |name| self.field(name).and_then(|digits| u64::from_str_radix(digits, 16).ok()).unwrap_or(0);
         (set("SigPnd") | set("ShdPnd")) & !set("SigBlk") != 0
     }
@@ -290,9 +299,9 @@ impl Tasks {
         self.0.read().values().cloned().collect()
     }
 
-    /// The thread that has this id in the session.
-    pub fn by_inner_id(&self, id: u32) -> Option<Arc<Task>> {
-        self.0.read().values().find(|task| task.inner_ids().is_ok_and(|(_, thread)| thread == id)).cloned()
+    /// The thread with this tid in the session's pid namespace. One whose status cannot be read is not found.
+    pub fn by_ns_tid(&self, id: u32) -> Option<Arc<Task>> {
+        self.0.read().values().find(|task| task.ns_ids().is_ok_and(|(_, thread)| thread == id)).cloned()
     }
 
     pub fn insert(&self, task: Task) -> Arc<Task> {
@@ -301,11 +310,11 @@ impl Tasks {
         task
     }
 
-    /// Waits for the end of what we are doing for it.
+    /// Marks a thread as dead, and waits for any handler that is running for it.
     pub fn remove(&self, id: i32) -> Option<Arc<Task>> {
         let task = self.0.write().remove(&id)?;
         *task.is_alive.write() = false;
-        while task.is_served.load(SeqCst) {
+        while task.is_being_handled.load(SeqCst) {
             std::thread::sleep(Duration::from_micros(50));
         }
         Some(task)

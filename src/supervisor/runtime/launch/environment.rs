@@ -13,6 +13,7 @@ const IN_HOME: [&str; 6] =
 /// We set these, or they lead to services outside.
 const DROPPED: [&str; 5] = ["HOME", "MLS_LABEL", "XDG_RUNTIME_DIR", "TMUX", "TMUX_TMPDIR"];
 
+/// The command's environment. A `PWD` that is stale or does not resolve is replaced.
 pub fn for_session(
     given: Vec<(OsString, OsString)>,
     label: &Label,

@@ -33,8 +33,8 @@ pub struct InitPlan<'a> {
 pub fn run(plan: &InitPlan<'_>, mut go: PipeReader, mut report: PipeWriter) -> u8 {
     let filter = filter::compile(plan.depth != Depth::Opens);
     let prepared = go.read_exact(&mut [0; 2]).map_err(Into::into).and_then(|()| prepare(plan));
-    let said = prepared.as_ref().map_or_else(|error| format!("{error:#}"), u64::to_string);
-    if report.write_all(said.as_bytes()).is_err() || prepared.is_err() {
+    let message = prepared.as_ref().map_or_else(|error| format!("{error:#}"), u64::to_string);
+    if report.write_all(message.as_bytes()).is_err() || prepared.is_err() {
         return OWN_FAILURE;
     }
     let mut place = OwnedFd::from(go);
@@ -52,6 +52,7 @@ pub fn run(plan: &InitPlan<'_>, mut go: PipeReader, mut report: PipeWriter) -> u
     }
 }
 
+/// Sets up the namespaces and drops every privilege. Returns the network namespace's cookie.
 fn prepare(plan: &InitPlan<'_>) -> Result<u64> {
     plan.mounts.build()?;
     let probe = socket::create(libc::AF_UNIX, libc::SOCK_DGRAM, 0)?;
@@ -62,6 +63,7 @@ fn prepare(plan: &InitPlan<'_>) -> Result<u64> {
     Ok(socket::netns_cookie(probe.as_fd())?)
 }
 
+/// Execs the command. It returns only on failure, with the exit status that `env` would give, printed or not.
 fn run_command(plan: &InitPlan<'_>) -> u8 {
     let Some((program, arguments)) = plan.command.split_first() else { return OWN_FAILURE };
     if plan.caller.restore().is_err() {

@@ -94,7 +94,7 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
     let init_task = |slot| Task::new(init, Arc::new(Process::first(init, slot, umask)), Arc::default());
     let first = init_task(0);
 
-    let root = first.linked("root").context("cannot open the session's root")?;
+    let root = first.open_proc_link("root").context("cannot open the session's root")?;
     let anchors = privileged(|| mounts.anchors(&root)).context("cannot open the session's mounts")?;
     let resolver: &'static Resolver = Box::leak(Box::new(Resolver::new(tree, subject, root, &anchors)?));
     let inherited: &'static InheritedFds = Box::leak(Box::new(admit_descriptors(inherited, tree, resolver)?));
@@ -144,16 +144,20 @@ fn spawn_init(plan: &init::InitPlan<'_>, credentials: &Credentials<'_>) -> Resul
     trace::seize(init).context("cannot trace the session")?;
     go.write_all(b"go")?;
     let first_fork = await_first_fork();
-    let mut said = String::new();
-    report.read_to_string(&mut said)?;
-    let (Some(first_fork), Ok(own_network)) = (first_fork, said.parse()) else {
-        bail!("{}", if said.contains(' ') { &said } else { "the session's first process could not start the command" });
+    let mut message = String::new();
+    report.read_to_string(&mut message)?;
+    let (Some(first_fork), Ok(own_network)) = (first_fork, message.parse()) else {
+        bail!(
+            "{}",
+            if message.contains(' ') { &message } else { "the session's first process could not start the command" }
+        );
     };
     let init = Task::new(init, Arc::new(Process::first(init, 0, 0)), Arc::default());
     let listener = init.descriptor(listener_number).context("cannot take the filter's listener")?;
     Ok((first_fork, listener, own_network))
 }
 
+/// Waits until process 1 forks the command. None if it exits first or `wait` fails, and then the start fails.
 fn await_first_fork() -> Option<Stop> {
     loop {
         match trace::wait(true).ok()?? {
@@ -164,6 +168,7 @@ fn await_first_fork() -> Option<Stop> {
     }
 }
 
+/// Checks each inherited fd against the session's label, and closes the supervisor's copies.
 fn admit_descriptors(fds: Vec<OwnedFd>, tree: &Tree, resolver: &Resolver) -> Result<InheritedFds> {
     let mut inherited = InheritedFds::default();
     let standard = [rustix::stdio::stdin(), rustix::stdio::stdout(), rustix::stdio::stderr()];

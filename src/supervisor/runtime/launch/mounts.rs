@@ -70,25 +70,28 @@ pub struct Mounts {
 }
 
 impl Mounts {
+    /// Chooses the mounts and opens their sources, before the namespaces exist.
     pub fn plan(tree: &Tree, home: &OwnedFd, real_home: Option<BindSource>) -> Result<Mounts> {
+        // A scratch path that is no directory, or cannot be examined, gets no tmpfs, and stays read-only.
         let is_directory =
             |path: &&str| *path == "/dev/shm" || Path::new(path).symlink_metadata().is_ok_and(|it| it.is_dir());
         let scratch: Vec<_> = SCRATCH.into_iter().filter(is_directory).collect();
-        let is_hidden = |path: &Path| scratch.iter().any(|top| path.starts_with(top) && path != Path::new(top));
-        let is_special = ["/dev", "/proc"].iter().any(|top| tree.path.starts_with(top)) && !is_hidden(&tree.path);
+        let is_under_tmpfs = |path: &Path| scratch.iter().any(|top| path.starts_with(top) && path != Path::new(top));
+        let is_special = ["/dev", "/proc"].iter().any(|top| tree.path.starts_with(top)) && !is_under_tmpfs(&tree.path);
         ensure!(
             !is_special && !SCRATCH.iter().any(|top| Path::new(top).starts_with(&tree.path)),
             "the tree {} overlaps /tmp, /var/tmp, /dev or /proc, which each session has to itself: use a directory of its own",
             Text::of(&tree.path)
         );
+        // A program of ours that cannot be found or opened is only missing from the session.
         let own = std::env::current_exe().unwrap_or_default();
         let programs = ["mls", "mls-run", "odef"].map(|name| own.with_file_name(name));
-        let programs = programs.iter().filter(|path| is_hidden(path)).flat_map(|path| BindSource::open(path));
+        let programs = programs.iter().filter(|path| is_under_tmpfs(path)).flat_map(|path| BindSource::open(path));
         let mut uncovered: Vec<BindSource> = Vec::new();
         for source in real_home.into_iter().chain(programs) {
             let is_mounted =
                 uncovered.iter().map(|it| &it.path).chain([&tree.path]).any(|top| source.path.starts_with(top));
-            if is_hidden(&source.path) && !is_mounted {
+            if is_under_tmpfs(&source.path) && !is_mounted {
                 uncovered.push(source);
             }
         }
@@ -154,7 +157,7 @@ impl Mounts {
             .iter()
             .filter(|source| Stat::of(&source.fd).is_ok_and(|stat| stat.is_directory()))
             .map(|source| (rustix::io::fcntl_dupfd_cloexec(&source.fd, 0), Zone::System));
-        on_host.chain(inside.map(|(path, zone)| (open(path), zone))).map(|(handle, zone)| Ok((handle?, zone))).collect()
+        on_host.chain(inside.map(|(path, zone)| (open(path), zone))).map(|(fd, zone)| Ok((fd?, zone))).collect()
     }
 }
 

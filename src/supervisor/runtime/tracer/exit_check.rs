@@ -1,5 +1,7 @@
-//! The calls that nobody can do for another process. The handler checks one before, the kernel does
-//! it, and we check what really came of it before the program runs again.
+//! The syscalls that the supervisor cannot do for a tracee: `chdir`, `O_PATH` opens and `socketpair`.
+//!
+//! The kernel reads their arguments again after the handler's check, so another thread could change them (TOCTOU). The
+//! tracer therefore stops the thread at the syscall's exit, and checks the result before the thread runs again.
 
 use std::os::fd::AsFd;
 use std::sync::Arc;
@@ -24,7 +26,7 @@ pub(super) struct PendingExitCheck {
     arguments: [u64; 6],
 }
 
-/// Changes the call as its sequel asks.
+/// Changes the syscall's number and arguments as its exit check requires.
 fn rewrite_syscall(registers: &mut Registers, exit_check: &ExitCheck, task: &Task) -> sys::Result<()> {
     let (mut number, mut arguments) = registers.syscall();
     match exit_check {
@@ -44,6 +46,7 @@ fn rewrite_syscall(registers: &mut Registers, exit_check: &ExitCheck, task: &Tas
 }
 
 impl Tracer {
+    /// Handles `SECCOMP_RET_TRACE`: runs the handler, then skips the syscall or resumes the thread until its exit.
     pub(super) fn seccomp_stop(&mut self, stop: Stop, task: Arc<Task>) {
         let Ok(mut registers) = stop.registers() else { return stop.kill() };
         let (number, arguments) = registers.syscall();
@@ -70,6 +73,7 @@ impl Tracer {
         }
     }
 
+    /// Restores any rewritten registers, and runs the pending exit check.
     pub(super) fn syscall_exit_stop(&mut self, stop: Stop, task: &Task) {
         let (Some(pending), Ok(mut registers)) = (self.exit_checks.remove(&stop.thread), stop.registers()) else {
             return stop.kill();
@@ -88,6 +92,7 @@ impl Tracer {
         self.resume_if(verdict, stop, task, pending.name.name());
     }
 
+    /// Checks what a successful syscall really did. `result` is its return value.
     fn verify(&self, exit_check: &ExitCheck, task: &Task, result: i32) -> Checked<()> {
         let resolver = self.supervisor.resolver;
         match exit_check {
@@ -104,7 +109,8 @@ impl Tracer {
             ExitCheck::SocketPair(address) => {
                 let mut numbers = [[0; 4]; 2];
                 task.read(*address, numbers.as_flattened_mut())?;
-                // Another thread may have put other sockets there. Those stay unknown, and so foreign.
+                // Another thread may have overwritten the array or replaced the fds. A socket that this process did not
+                // create, or that cannot be checked, is not recorded as paired, and so counts as leading outside.
                 let own = |number| {
                     task.descriptor(i32::from_ne_bytes(number))
                         .ok()

@@ -1,5 +1,5 @@
-//! The main thread. It does what notifications cannot: it sees every birth, exec and death, checks
-//! the calls that only the kernel can do, and passes our own signals on to the command.
+//! The ptrace tracer, on the main thread. It does what seccomp notifications cannot: it follows every fork, exec and
+//! exit, checks the syscalls that only the kernel can do, and forwards our own signals to the command.
 
 mod exit_check;
 mod restart;
@@ -22,7 +22,7 @@ use crate::sys::{self, signal};
 pub use terminal::Terminal;
 use watchdog::Watchdog;
 
-/// A new thread whose parent has not told of it by then was orphaned at birth.
+/// A new thread is killed if its parent's fork event has not come by then: the parent was killed during the fork.
 const ORPHAN_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How the command ended.
@@ -35,9 +35,9 @@ struct Tracer {
     supervisor: &'static Supervisor,
     init: i32,
     command: i32,
-    /// New threads that stopped before their parents told us of them.
+    /// New threads whose first stop came before their parent's fork event. They stay stopped: their taint is unknown.
     stopped_early: FxHashMap<i32, (Stop, Instant)>,
-    /// Those that ended before.
+    /// New threads that exited before their parent's fork event.
     exited_early: FxHashSet<i32>,
     exit_checks: FxHashMap<i32, exit_check::PendingExitCheck>,
     /// The signal that has stopped the command, until we have stopped by it too.
@@ -56,7 +56,7 @@ pub(super) fn follow(supervisor: &'static Supervisor, first_fork: Stop, terminal
     let mut next_tick = Instant::now();
     loop {
         let mut is_busy = true;
-        // Signals get their turn also when reports never stop.
+        // Bounded, so that a stream of ptrace stops cannot starve signals and timers.
         for _ in 0..64 {
             is_busy = tracer.handle_next_status(false)?;
             if let Some(end) = tracer.end.take() {
@@ -78,7 +78,7 @@ pub(super) fn follow(supervisor: &'static Supervisor, first_fork: Stop, terminal
             next_tick = now + blocked::PERIOD;
         } else if now >= next_tick {
             tracer.run_timers(is_busy);
-            // With many blocked calls a look takes long, and must leave time for the rest.
+            // With many blocked syscalls the timers are slow, so they get at most a tenth of the time.
             next_tick = now + blocked::PERIOD.max(10 * now.elapsed());
         }
         let timeout = if is_busy { Some(Duration::ZERO) } else { has_timers.then(|| next_tick - now) };
@@ -87,8 +87,9 @@ pub(super) fn follow(supervisor: &'static Supervisor, first_fork: Stop, terminal
 }
 
 impl Tracer {
-    fn handle_next_status(&mut self, patient: bool) -> sys::Result<bool> {
-        match trace::wait(patient)? {
+    /// Handles one `wait` status, and returns whether there was one. If `blocks`, it blocks for it.
+    fn handle_next_status(&mut self, blocks: bool) -> sys::Result<bool> {
+        match trace::wait(blocks)? {
             Some(WaitStatus::Stopped(stop)) => self.stopped(stop),
             Some(WaitStatus::Exited(zombie)) => self.ended(&zombie),
             None => return Ok(false),
@@ -96,6 +97,7 @@ impl Tracer {
         Ok(true)
     }
 
+    /// Kills process 1, and with it the whole pid namespace, and reaps the tracees.
     fn end_session(&mut self) -> sys::Result<()> {
         if self.supervisor.tasks.get(self.init).is_some() {
             signal::send(self.init, libc::SIGKILL);
@@ -110,16 +112,18 @@ impl Tracer {
     fn run_timers(&mut self, is_busy: bool) {
         notify_loop::add_thread_if_stalled(self.supervisor);
         self.supervisor.affinity.expire();
-        self.supervisor.blocked.cancel(|task| task.status().is_ok_and(|status| status.has_signal_waiting()));
+        // A status that cannot be read is tried again at the next tick.
+        self.supervisor.blocked.cancel(|task| task.status().is_ok_and(|status| status.has_pending_signal()));
         self.stopped_early
             .extract_if(|_, (_, since)| since.elapsed() > ORPHAN_TIMEOUT)
             .for_each(|(_, (stop, _))| stop.kill());
-        // The others that the terminal stopped have had their moment, so our caller's shell may now see us stop.
+        // The command's other processes have had time to stop too, so stop ourselves, for the caller's shell to see.
         if let Some(number) = self.suspension.take_if(|_| !is_busy) {
             self.supervisor.recorder.at_rest(|| _ = signal::stop_by(number));
         }
     }
 
+    /// Passes a signal that the supervisor has received on to the command.
     fn forward_signal(&self, received: &signal::SignalInfo) {
         let is_for_command = match received.sender {
             Some(sender) => sender != std::process::id() as i32,
@@ -171,6 +175,7 @@ impl Tracer {
         }
     }
 
+    /// Registers a new thread or process, with its parent's taint, before it runs.
     fn forked(&mut self, stop: Stop, parent: &Task) {
         // If these fail the parent has been killed, and the child is an orphan.
         let (Ok(id), Ok(registers)) = (stop.event_thread_id(), stop.registers()) else { return stop.kill() };
@@ -188,7 +193,7 @@ impl Tracer {
             [&parent.process, &process].iter().for_each(|process| process.shares_descriptors.store(true, SeqCst));
         }
         if parent.id == self.init {
-            process.is_hidden.store(false, SeqCst);
+            process.is_undumpable.store(false, SeqCst);
         }
         let current = if flags & libc::CLONE_FS != 0 { parent.cwd.clone() } else { Arc::default() };
         let child = self.supervisor.tasks.insert(Task::new(id, process, current));
@@ -199,6 +204,7 @@ impl Tracer {
         }
     }
 
+    /// Handles `PTRACE_EVENT_EXEC`: verifies the new image before any of it runs.
     fn executed(&mut self, stop: Stop, mut task: Arc<Task>) {
         let Ok(former) = stop.event_thread_id() else { return stop.kill() };
         let Some(caller) = self.supervisor.tasks.get(former) else { return stop.kill() };
@@ -208,18 +214,18 @@ impl Tracer {
             [former, stop.thread].into_iter().for_each(|id| _ = self.forget(id));
             task = self.supervisor.tasks.insert(Task::new(stop.thread, task.process.clone(), caller.cwd.clone()));
         }
-        task.process.is_hidden.store(false, SeqCst);
+        task.process.is_undumpable.store(false, SeqCst);
         task.process.shares_descriptors.store(false, SeqCst);
         let verdict = exec::verify(self.supervisor.resolver, &self.supervisor.recorder, &task, expected);
         self.resume_if(verdict, stop, &task, "execve");
     }
 
-    /// The kernel has done a call by itself, and it is too late to refuse it: the program goes on or is killed.
+    /// Resumes the tracee if its check has passed. The syscall has already happened, so otherwise the tracee is killed.
     fn resume_if(&self, verdict: Checked<()>, stop: Stop, task: &Task, call: &str) {
         match verdict {
             Ok(()) => return stop.resume(),
             Err(Failure::Refused(denial)) => {
-                // Other processes may share what it has got hold of, so the whole session ends.
+                // Other processes may share its fd table or cwd, so the whole session is killed.
                 signal::send(self.init, libc::SIGKILL);
                 self.supervisor.recorder.refused(task, call, *denial);
             }
@@ -230,6 +236,7 @@ impl Tracer {
         stop.kill();
     }
 
+    /// Drops all state about a thread whose tid is about to be freed.
     fn forget(&mut self, thread: i32) -> Option<Arc<Task>> {
         self.exit_checks.remove(&thread);
         let task = self.supervisor.tasks.remove(thread)?;

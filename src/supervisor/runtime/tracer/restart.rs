@@ -1,7 +1,7 @@
-//! Taking back the `EINTR`s that a program would not get outside a session.
+//! Restarts the syscalls that would not fail with `EINTR` outside a session.
 //!
-//! A signal interrupts a call that waits for us to receive it, also one that never blocks. And a
-//! traced process is woken even by a signal that it ignores.
+//! A signal interrupts a syscall whose notification is not yet received, even one that never blocks. And a tracee is
+//! woken even by a signal that it ignores.
 
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -16,7 +16,7 @@ use crate::supervisor::task::call::is_nonblocking;
 use crate::sys::arch::{InterruptedSyscall, Interruption, Restart};
 use crate::sys::trace::Stop;
 
-/// Call when `signal` is about to be delivered.
+/// Call at a signal-delivery stop. If the registers cannot be read, the thread has been killed.
 pub fn undo_spurious_eintr(stop: &Stop, task: &Task, signal: i32, depth: Depth) {
     let Ok(mut registers) = stop.registers() else { return };
     let Some(InterruptedSyscall { number, arguments, result }) = registers.interrupted_syscall() else { return };
@@ -32,7 +32,8 @@ pub fn undo_spurious_eintr(stop: &Stop, task: &Task, signal: i32, depth: Depth) 
     let _ = stop.set_registers(registers);
 }
 
-/// If it could not, a restart is just as if the signal had come a moment before the call.
+/// Whether the syscall could have blocked without a supervisor. If not, restarting it is the same as if the signal had
+/// come just before it.
 fn could_block(task: &Task, name: Sysno, arguments: &[u64; 6], depth: Depth) -> bool {
     match table::treatment(name, arguments) {
         Treatment::Mediate | Treatment::Trace => task.was_interrupted.load(SeqCst),

@@ -16,6 +16,7 @@ pub struct Terminal {
 }
 
 impl Terminal {
+    /// Saves the terminal's settings. Without a controlling terminal there is nothing to save.
     pub fn remember() -> Terminal {
         let terminal =
             rustix::fs::open("/dev/tty", OFlags::RDWR | OFlags::CLOEXEC | OFlags::NONBLOCK, Mode::empty()).ok();
