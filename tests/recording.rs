@@ -22,3 +22,11 @@ mod growth {
         a_start_does_not_read_the_history,
     );
 }
+
+mod unrecorded {
+    crate::cases!("unrecorded.sh":
+        no_read_past_a_file_size_limit,
+        no_read_on_a_full_disk,
+        the_seal_guard_fails_closed,
+    );
+}

@@ -26,8 +26,6 @@ pub use event::{
     Content, Digest, Event, Evidence, Id, Inode, Kind, Node, ObjectKey, ObjectRef, Origin, Record, SourceKind,
 };
 pub use event::{DowngradeRule, Step};
-// The names by which `supervisor::taint` knows these.
-pub use event::{ObjectKey as Key, ObjectRef as Object, SourceKind as Reading};
 pub use graph::{CommandId, ObjectId, ProvenanceGraph, command_line};
 pub use lineage::LineageEntry;
 pub use overview::{ExportGraph, Vertex};

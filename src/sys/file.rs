@@ -113,5 +113,3 @@ fn fcntl(fd: BorrowedFd<'_>, command: i32, value: i32) -> Result<i64> {
     // SAFETY: every command passed here takes an integer, so the kernel touches no memory of ours.
     checked(unsafe { libc::fcntl(fd.as_raw_fd(), command, value) })
 }
-
-pub use ReadLease as NoWriters;

@@ -60,5 +60,3 @@ pub fn soft_limit(process: i32, resource: libc::__rlimit_resource_t) -> Result<u
     checked(unsafe { libc::prlimit(process, resource, std::ptr::null(), &mut limit) })?;
     Ok(limit.rlim_cur)
 }
-
-pub use self::{IntIoctl as Request, ioctl as control};

@@ -84,4 +84,4 @@ pub fn peer_pid(socket: BorrowedFd<'_>) -> Result<i32> {
     option(socket, libc::SO_PEERCRED).map(i32::from_ne_bytes)
 }
 
-pub use self::{netns_cookie as network, peer_pid as peer_process};
+pub use self::netns_cookie as network;

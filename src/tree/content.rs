@@ -2,12 +2,12 @@
 
 mod layout;
 
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd};
 
 use super::xattrs::is_ours;
 use crate::provenance::{Content, Digest};
 use crate::sys::privilege::with_dac_override;
-use crate::sys::{self, Errno, xattr};
+use crate::sys::{self, Errno, file, xattr};
 pub use layout::chosen_inode_flags;
 use layout::layout_of;
 
@@ -47,6 +47,11 @@ pub fn content_of(reader: BorrowedFd<'_>, size: u64) -> sys::Result<Content> {
     }
     let (attributes, layout) = (attributes_of(reader)?, layout_of(reader, hasher.count())?);
     Ok(Content { data: Digest(hasher.finalize()), attributes, layout })
+}
+
+/// Whether a file of length 0 holds nothing else either: no xattr, inode flag or extent. `fd` may be `O_PATH`.
+pub fn is_blank(fd: BorrowedFd<'_>) -> sys::Result<bool> {
+    Ok(attributes_of(fd)?.is_none() && layout_of(file::open_for_reading(fd)?.as_fd(), 0)?.is_none())
 }
 
 /// The hash of the xattrs that count as content, if there are any.

@@ -1,185 +1,212 @@
-//! Pipes, FIFOs, terminals, counters, shared memory and IPC objects.
+//! The vertices of all that carries content and is no regular file: pipes, terminals, sockets and IPC objects.
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use rustc_hash::{FxHashMap, FxHashSet};
-use rustix::fs::FileType;
 
-use super::graph::{Carry, Edge, Role, Slot};
-use super::sockets::Socket;
-use super::transfer::{Ends, only};
-use super::{Books, Recorder};
-use crate::supervisor::resolve::Object;
+use super::graph::{Edge, Propagation, TaintGraph, VertexId, VertexKind};
+use super::session::SessionFacts;
+use crate::provenance::Event;
 use crate::supervisor::resolve::devices::Device;
-use crate::supervisor::task::failure::Checked;
-use crate::sys::raw::{Request, control};
+use crate::supervisor::resolve::{Object, Zone};
+use crate::sys;
+use crate::sys::passthrough::{IntIoctl, ioctl};
 use crate::sys::stat::FileId;
-use crate::sys::{self};
 
-/// A System V object, by its id.
+/// An IPC object that has no fd. System V objects go by their id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Ipc {
     Memory(i32),
     Queue(i32),
     Semaphores(i32),
-    /// The owners, modes and limits of all of them.
+    /// The owners, modes and limits of all System V objects. They share a vertex because
+    /// `MSG_STAT` and its like name an object by index, not by id.
     Settings,
-    /// What `mq_notify` has the kernel send to a netlink socket.
+    /// The bytes that `mq_notify` has the kernel send to a netlink socket.
     Notifications,
 }
 
+/// The identity of a channel.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Key {
-    /// A pipe, a message queue, or what arrives at one socket of a pair.
-    Inode(FileId),
-    /// The seals of what has been written to a socket, wherever that led.
-    Written(FileId),
-    /// What a socket's error queue, or a netlink error, gives back of what was sent through it.
-    Returned(FileId),
-    Counter(u32),
-    /// What is typed into a pseudo-terminal.
-    Input(u32),
-    /// What it shows.
-    Output(u32),
+pub enum ChannelKey {
+    /// The caller's terminal and standard input, shell history and here-documents.
+    TypedInput,
+    /// Any source that the session cannot follow.
+    Unknown,
+    /// The host's network, as a source.
+    Network,
+    /// Any sink outside the session. It matters only in that it rejects seals.
+    Outside,
+    /// With [`super::session::Tracking::Opens`], every file that the session has opened.
+    AllOpened,
+
+    /// An anonymous pipe, or what arrives at one socket of a pair.
+    Pipe(FileId),
+    /// A FIFO in the session's private space, or a POSIX message queue.
+    Named(FileId),
+    /// A FIFO or datagram socket in the tree: see [`super::tree_channels`].
+    InTree(FileId),
+    Eventfd(u32),
+    /// What is written to the master of the pseudo-terminal with this number.
+    PtyInput(u32),
+    /// What is written to its slave.
+    PtyOutput(u32),
     Ipc(Ipc),
+    /// The address space that an open `/proc/PID/mem` or `environ` refers to.
+    AddressSpace(FileId),
+
     /// What is sent to a socket address.
-    To(Vec<u8>),
-    /// What is sent from one, to sockets that have none.
-    From(Vec<u8>),
+    SentTo(Vec<u8>),
+    /// What is sent from an address to peers that have none, such as a server's replies.
+    SentFrom(Vec<u8>),
+    /// What is written to an IP socket before it has a peer. It may arrive at any port.
+    SentBeforeConnect,
+    /// What is written to any socket, from the first read of one that has no address yet.
+    SentAnywhere,
+    /// The seals of what has been written to a Unix socket, wherever that led.
+    SealsSentBy(FileId),
+    /// What is sent through a socket, as its error queue or a netlink error gives it back.
+    ReturnedTo(FileId),
+}
+
+impl ChannelKey {
+    /// The keys of the channels that end when the last fd of `file_id` is closed.
+    pub fn ending_with(file_id: FileId) -> [ChannelKey; 4] {
+        [Self::Pipe, Self::AddressSpace, Self::SealsSentBy, Self::ReturnedTo].map(|key| key(file_id))
+    }
+
+    /// The inverse of [`ChannelKey::ending_with`].
+    pub fn ends_with(&self) -> Option<FileId> {
+        match self {
+            Self::Pipe(id) | Self::AddressSpace(id) | Self::SealsSentBy(id) | Self::ReturnedTo(id) => Some(*id),
+            _ => None,
+        }
+    }
+
+    pub fn propagation(&self) -> Propagation {
+        if matches!(self, Self::Outside | Self::SealsSentBy(_)) { Propagation::SealsOnly } else { Propagation::All }
+    }
+
+    /// The channel behind an fd that the caller handed in. What the session writes there is the caller's choice.
+    pub fn of_inherited(session: &SessionFacts, object: &Object, writes: bool) -> Option<ChannelKey> {
+        (!writes && !session.inherited.is_typed(&object.stat)).then_some(Self::Unknown)
+    }
+
+    /// The channel that is read or written through a pipe, device, eventfd or message queue.
+    /// None if no content moves between processes, as with `/dev/null` or a timerfd.
+    pub fn of(session: &SessionFacts, object: &Object, writes: bool) -> sys::Result<Option<ChannelKey>> {
+        let (file_id, anonymous) = (object.stat.file_id(), &session.resolver.nameless);
+        Ok(Some(match Device::of(object) {
+            Some(Device::Harmless) => return Ok(None),
+            Some(Device::CallersTerminal) => return Ok((!writes).then_some(Self::TypedInput)),
+            _ if object.stat.device() == anonymous.events => return Ok(eventfd_id(object.as_fd())?.map(Self::Eventfd)),
+            _ if session.is_inherited(object) && !object.zone().is_persistent() => {
+                return Ok(Self::of_inherited(session, object, writes));
+            }
+            Some(Device::Master) if writes => Self::PtyInput(pty_number(object.as_fd())?),
+            Some(Device::Master) => Self::PtyOutput(pty_number(object.as_fd())?),
+            Some(Device::Slave(number)) if writes => Self::PtyOutput(number),
+            Some(Device::Slave(number)) => Self::PtyInput(number),
+            _ if object.stat.device() == anonymous.pipes => Self::Pipe(file_id),
+            _ if object.zone().is_private() || object.stat.is_file() => Self::Named(file_id),
+            _ if writes => Self::Outside,
+            _ => Self::Unknown,
+        }))
+    }
+
+    fn add_vertex(&self, graph: &mut TaintGraph) -> VertexId {
+        let id = match self {
+            Self::TypedInput => graph.add_typed_input(),
+            Self::Network => graph.add(VertexKind::Source),
+            Self::Ipc(Ipc::Queue(_)) => graph.add(VertexKind::Channel),
+            Self::Ipc(_) | Self::AllOpened | Self::Eventfd(_) | Self::AddressSpace(_) | Self::ReturnedTo(_) => {
+                graph.add(VertexKind::Memory)
+            }
+            _ => graph.add(VertexKind::Channel),
+        };
+        match self {
+            Self::Unknown => graph.mark_foreign(id),
+            Self::Network => graph.record(Event::Network { node: id }),
+            Self::Outside => graph.reject_seals(id),
+            Self::InTree(_) => {
+                // Another session could read it, and would not learn of a seal.
+                graph.reject_seals(id);
+                graph.journal_all_reads(id);
+            }
+            _ => {}
+        }
+        id
+    }
+}
+
+/// Whether an object that `stat` calls a regular file is really a channel: an eventfd or a POSIX message queue.
+pub fn is_channel_file(session: &SessionFacts, object: &Object) -> sys::Result<bool> {
+    const MQUEUE_MAGIC: i64 = 0x1980_0202;
+    Ok(object.stat.device() == session.resolver.nameless.events
+        || object.zone() == Zone::Unlocated && rustix::fs::fstatfs(object)?.f_type == MQUEUE_MAGIC)
+}
+
+/// All eventfds share one inode, and only their fdinfo tells them apart. None for other anonymous inodes.
+fn eventfd_id(fd: BorrowedFd<'_>) -> sys::Result<Option<u32>> {
+    let info =
+        std::fs::read_to_string(format!("/proc/self/fdinfo/{}", fd.as_raw_fd())).map_err(|error| sys::errno(&error))?;
+    let id = info.lines().find_map(|line| line.strip_prefix("eventfd-id:"));
+    id.map(|id| id.trim().parse().or(Err(sys::Errno::IO))).transpose()
+}
+
+fn pty_number(master: BorrowedFd<'_>) -> sys::Result<u32> {
+    Ok(ioctl(master, IntIoctl::TerminalNumber, 0)? as u32)
 }
 
 #[derive(Default)]
-pub(super) struct Channels {
-    pub slots: FxHashMap<Key, Slot>,
-    pub sockets: FxHashMap<FileId, Socket>,
-    /// The address of each socket file that the session has bound.
-    pub bound: FxHashMap<FileId, Vec<u8>>,
-    /// What ends with its last descriptor, and whether the last sweep missed it.
-    pub transient: FxHashMap<FileId, bool>,
-    /// What has been sent through a socket, where no sweep can see it.
-    pub passed: FxHashSet<FileId>,
-    pub sweep_at: usize,
-    anonymous: FxHashSet<Slot>,
+pub struct Channels {
+    vertices: FxHashMap<ChannelKey, VertexId>,
+    /// Anonymous shared mappings, which have no key: only fork passes them on.
+    anonymous_memory: FxHashSet<VertexId>,
 }
 
 impl Channels {
-    pub fn may_vanish(&mut self, file_id: FileId) {
-        self.transient.insert(file_id, false);
-    }
-}
-
-/// All counters share an inode, and only `/proc` tells them apart.
-fn counter_id(fd: BorrowedFd<'_>) -> sys::Result<Option<u32>> {
-    let info =
-        std::fs::read_to_string(format!("/proc/self/fdinfo/{}", fd.as_raw_fd())).map_err(|error| sys::errno(&error))?;
-    Ok(info.lines().find_map(|line| line.strip_prefix("eventfd-id:")?.trim().parse().ok()))
-}
-
-impl Books {
-    pub(super) fn channel(&mut self, key: Key) -> Slot {
-        let is_memory = matches!(
-            key,
-            Key::Counter(_)
-                | Key::Returned(_)
-                | Key::Ipc(Ipc::Memory(_) | Ipc::Semaphores(_) | Ipc::Settings | Ipc::Notifications)
-        );
-        *self
-            .channels
-            .slots
-            .entry(key)
-            .or_insert_with(|| self.graph.add(if is_memory { Role::Memory } else { Role::Channel }))
+    /// The vertex of a channel, which is added at its first use.
+    pub fn vertex(&mut self, graph: &mut TaintGraph, key: ChannelKey) -> VertexId {
+        *self.vertices.entry(key).or_insert_with_key(|key| key.add_vertex(graph))
     }
 
-    pub(super) fn drop_channel(&mut self, key: &Key) {
-        if let Some(slot) = self.channels.slots.remove(key) {
-            self.graph.remove(slot);
-        }
+    pub fn get(&self, key: &ChannelKey) -> Option<VertexId> {
+        self.vertices.get(key).copied()
     }
 
-    pub(super) fn anonymous_memory(&mut self) -> Slot {
-        let slot = self.graph.add(Role::Memory);
-        self.channels.anonymous.insert(slot);
-        slot
+    pub fn remove(&mut self, graph: &mut TaintGraph, key: &ChannelKey) {
+        self.vertices.remove(key).into_iter().for_each(|id| graph.remove(id));
     }
 
-    pub(super) fn release_if_unmapped(&mut self, slot: Slot) {
-        if !self.graph.is_connected(slot) {
-            self.mapped.remove(&slot);
-            if self.channels.anonymous.remove(&slot) {
-                self.graph.remove(slot);
-            }
-        }
-    }
-
-    /// All that comes from where we cannot follow.
-    pub(super) fn unknown(&mut self) -> Slot {
-        *self.unknown.get_or_insert_with(|| {
-            let slot = self.graph.add(Role::Channel);
-            self.graph.make_foreign(slot);
-            slot
-        })
-    }
-}
-
-impl Recorder {
-    /// Call with a new counter, whose id may have been another's.
-    pub fn new_counter(&self, counter: BorrowedFd<'_>) -> sys::Result<()> {
-        counter_id(counter)?.into_iter().for_each(|id| self.books().drop_channel(&Key::Counter(id)));
+    /// Forgets the taint of an earlier eventfd, whose id the kernel has given to this new one.
+    pub fn reset_eventfd(&mut self, graph: &mut TaintGraph, eventfd: BorrowedFd<'_>) -> sys::Result<()> {
+        eventfd_id(eventfd)?.into_iter().for_each(|id| self.remove(graph, &ChannelKey::Eventfd(id)));
         Ok(())
     }
 
-    /// Call with the master of a new pseudo-terminal, whose number may have been another's.
-    pub fn new_terminal(&self, master: BorrowedFd<'_>) -> sys::Result<()> {
-        let number = control(master, Request::TerminalNumber, 0)? as u32;
-        let mut books = self.books();
-        let [from, to] = [Key::Input(number), Key::Output(number)].map(|key| {
-            books.drop_channel(&key);
-            books.channel(key)
+    /// Forgets the taint of an earlier pseudo-terminal, whose number the kernel has given to this new one.
+    pub fn reset_pty(&mut self, graph: &mut TaintGraph, master: BorrowedFd<'_>) -> sys::Result<()> {
+        let number = pty_number(master)?;
+        let [input, output] = [ChannelKey::PtyInput(number), ChannelKey::PtyOutput(number)].map(|key| {
+            self.remove(graph, &key);
+            self.vertex(graph, key)
         });
-        // A terminal echoes.
-        books.graph.keep_open(Edge { from, to, carry: Carry::All });
+        // A terminal echoes its input.
+        graph.open(Edge::all(input, output));
         Ok(())
     }
 
-    /// What a descriptor that the caller handed in leads to, if it is no file of the tree's.
-    pub(super) fn callers_end(&self, object: &Object, writes: bool) -> Ends {
-        if writes || self.inherited.is_typed(&object.stat) { Vec::new() } else { only(self.books().unknown()) }
+    pub fn add_anonymous_memory(&mut self, graph: &mut TaintGraph) -> VertexId {
+        let id = graph.add(VertexKind::Memory);
+        self.anonymous_memory.insert(id);
+        id
     }
 
-    pub(super) fn channel_ends(&self, object: &Object, writes: bool) -> Checked<Ends> {
-        let file_id = object.stat.file_id();
-        let key = match Device::of(object) {
-            Some(Device::Harmless) => return Ok(Vec::new()),
-            Some(Device::CallersTerminal) => return Ok(if writes { Vec::new() } else { only(self.books().keyboard) }),
-            _ if object.stat.kind() == FileType::Fifo
-                && object.zone().is_persistent()
-                && self.inherited.access(&object.stat).is_none() =>
-            {
-                let mut books = self.books();
-                let meeting = self.meet(&mut books, object)?;
-                meeting.is_read |= !writes;
-                return Ok(only(meeting.slot));
-            }
-            _ if object.stat.device() == self.resolver.nameless.events => match counter_id(object.as_fd())? {
-                Some(id) => Key::Counter(id),
-                None => return Ok(Vec::new()),
-            },
-            _ if self.inherited.access(&object.stat).is_some() && !object.zone().is_persistent() => {
-                return Ok(self.callers_end(object, writes));
-            }
-            Some(Device::Master) => {
-                let number = control(object.as_fd(), Request::TerminalNumber, 0)? as u32;
-                if writes { Key::Input(number) } else { Key::Output(number) }
-            }
-            Some(Device::Slave(number)) if writes => Key::Output(number),
-            Some(Device::Slave(number)) => Key::Input(number),
-            _ if object.zone().is_private() || object.stat.is_file() => Key::Inode(file_id),
-            _ => return Ok(if writes { self.books().way_out() } else { only(self.books().unknown()) }),
-        };
-        let mut books = self.books();
-        if object.stat.device() == self.resolver.nameless.pipes {
-            books.channels.may_vanish(file_id);
+    /// Call when no process has a vertex mapped any more. If it is anonymous memory, it is gone.
+    pub fn unmapped(&mut self, graph: &mut TaintGraph, id: VertexId) {
+        if self.anonymous_memory.remove(&id) {
+            graph.remove(id);
         }
-        Ok(only(books.channel(key)))
     }
 }

@@ -1,56 +1,137 @@
-//! Births, execs and deaths.
+//! The edges that processes keep open: their mappings, and their syscalls in progress.
 
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::graph::{Carry, Edge, Role, Slot};
-use super::{Books, Recorder};
-use crate::provenance::{Event, Node};
+use rustc_hash::FxHashMap;
+use rustix::fs::OFlags;
+
+use super::graph::{Edge, TaintGraph, VertexId};
+use crate::provenance::Node;
 use crate::supervisor::resolve::Object;
 use crate::supervisor::task::Task;
-use crate::supervisor::task::failure::Checked;
+use crate::sys::privilege::with_dac_override;
+use crate::sys::stat::FileId;
+use crate::sys::{self, file};
 use crate::text::Text;
 
 /// Of a longer command line, the journal keeps this many bytes and then an ellipsis.
 const LONGEST_COMMAND: usize = 16 << 10;
 
+/// What a process has until it execs or exits.
 #[derive(Default)]
-pub(super) struct State {
-    /// Open until it execs or ends. `munmap` is not observed.
-    pub mappings: Vec<Edge>,
-    /// The file that it read last: the likeliest original of what it writes.
-    pub last_read: Option<Node>,
+struct ProcessEdges {
+    /// `munmap` is not observed, so a mapping counts for that long.
+    mappings: Vec<Edge>,
+    /// The file that the process read last, which is the likeliest original of what it writes.
+    last_read: Option<Node>,
+    /// See [`Processes::hold_open_for_writing`].
+    overlay_writers: FxHashMap<FileId, Arc<OwnedFd>>,
 }
 
-impl Books {
-    pub(super) fn end_call(&mut self, task: &Task) {
-        for edge in self.calls.remove(&task.id).unwrap_or_default() {
-            self.graph.close(edge);
-            self.write_ended(edge.to);
+#[derive(Default)]
+pub struct Processes {
+    by_vertex: FxHashMap<VertexId, ProcessEdges>,
+    /// By thread id, the edges of the thread's last syscall. A syscall's return is not observed, so they
+    /// stay open until the thread's next one.
+    syscalls: FxHashMap<i32, Vec<Edge>>,
+}
+
+impl Processes {
+    /// Adds a child with its parent's taint and mappings. `shares_memory` is `CLONE_VM`.
+    pub fn fork(&mut self, graph: &mut TaintGraph, parent: VertexId, shares_memory: bool) -> VertexId {
+        let child = graph.fork(parent);
+        if let Some(inherited) = self.by_vertex.get(&parent) {
+            let mappings: Vec<_> = inherited.mappings.iter().map(|edge| edge.moved(parent, child)).collect();
+            mappings.iter().for_each(|edge| graph.open(*edge));
+            let overlay_writers = inherited.overlay_writers.clone();
+            self.by_vertex.insert(child, ProcessEdges { mappings, last_read: None, overlay_writers });
+        }
+        if shares_memory {
+            for other in graph.address_space_of(parent) {
+                self.map(graph, child, Edge::all(other, child));
+                self.map(graph, child, Edge::all(child, other));
+            }
+        }
+        child
+    }
+
+    /// Keeps edges open until [`Processes::end_syscall`].
+    pub fn begin_syscall(&mut self, graph: &mut TaintGraph, task: &Task, mut edges: Vec<Edge>) {
+        edges.iter().for_each(|edge| graph.open(*edge));
+        self.syscalls.entry(task.id).or_default().append(&mut edges);
+        task.is_flowing.store(true, SeqCst);
+    }
+
+    pub fn end_syscall(&mut self, graph: &mut TaintGraph, task: &Task) {
+        for edge in self.syscalls.remove(&task.id).unwrap_or_default() {
+            graph.close(edge);
+            graph.note_write(edge.to, 0);
         }
         task.is_flowing.store(false, SeqCst);
     }
 
-    pub(super) fn map(&mut self, process: Slot, edge: Edge) {
-        let mappings = &mut self.processes.entry(process).or_default().mappings;
+    /// Opens a process's edges for a new mapping. Each process that shares its address space gets them too,
+    /// because the mapping stays when the one that made it execs or exits.
+    pub fn map_in_address_space(&mut self, graph: &mut TaintGraph, process: VertexId, edges: &[Edge]) {
+        for sharer in graph.address_space_of(process) {
+            edges.iter().for_each(|edge| self.map(graph, sharer, edge.moved(process, sharer)));
+        }
+    }
+
+    /// Keeps an edge open until the process execs or exits.
+    fn map(&mut self, graph: &mut TaintGraph, process: VertexId, edge: Edge) {
+        let mappings = &mut self.by_vertex.entry(process).or_default().mappings;
         if !mappings.contains(&edge) {
             mappings.push(edge);
-            self.graph.keep_open(edge);
+            graph.open(edge);
         }
     }
 
-    /// Call when a file is known to have no writer, and so no mapping that could write.
-    pub(super) fn unmap_writers(&mut self, file: Slot) {
-        if self.graph.close_inlets(file) {
-            self.processes.values_mut().for_each(|state| state.mappings.retain(|edge| edge.to != file));
+    /// Call before a process maps a file on overlayfs for writing.
+    ///
+    /// A read lease is how sessions and odef learn that a file has no writer. On overlayfs the lease is
+    /// on the overlay's inode and a mapping holds the upper one, so after `close` the mapping would go
+    /// unseen, and could write into a file that has been lowered. The supervisor's own fd keeps the
+    /// lease refused until the process execs or exits.
+    pub fn hold_open_for_writing(&mut self, graph: &TaintGraph, process: VertexId, object: &Object) -> sys::Result<()> {
+        let writer = Arc::new(with_dac_override(|| file::reopen(object, OFlags::WRONLY | OFlags::NONBLOCK))?);
+        for sharer in graph.address_space_of(process) {
+            self.by_vertex.entry(sharer).or_default().overlay_writers.insert(object.stat.file_id(), writer.clone());
+        }
+        Ok(())
+    }
+
+    /// The vertices that a process can read through its mappings.
+    pub fn mapped_by(&self, process: VertexId) -> impl Iterator<Item = VertexId> {
+        let mappings = self.by_vertex.get(&process).into_iter().flat_map(|edges| &edges.mappings);
+        mappings.filter(move |edge| edge.to == process).map(|edge| edge.from)
+    }
+
+    /// Closes every edge into a file that is known to have no writer, and so no writable mapping.
+    pub fn unmap_writers(&mut self, graph: &mut TaintGraph, file: VertexId) {
+        if graph.close_incoming(file) {
+            self.by_vertex.values_mut().for_each(|edges| edges.mappings.retain(|edge| edge.to != file));
         }
     }
 
-    fn unmap_all(&mut self, process: Slot) {
-        for edge in self.processes.remove(&process).unwrap_or_default().mappings {
-            self.graph.close(edge);
-            self.write_ended(edge.to);
-            self.release_if_unmapped(if edge.from == process { edge.to } else { edge.from });
-        }
+    /// Closes the mappings of a process that has called exec or exited. Returns the vertices that it had mapped.
+    pub fn unmap_all(&mut self, graph: &mut TaintGraph, process: VertexId) -> Vec<VertexId> {
+        let unmap = |edge: Edge| {
+            graph.close(edge);
+            graph.note_write(edge.to, 0);
+            if edge.from == process { edge.to } else { edge.from }
+        };
+        self.by_vertex.remove(&process).unwrap_or_default().mappings.into_iter().map(unmap).collect()
+    }
+
+    pub fn note_read(&mut self, process: VertexId, file: Node) {
+        self.by_vertex.entry(process).or_default().last_read = Some(file);
+    }
+
+    pub fn last_read(&self, process: VertexId) -> Option<Node> {
+        self.by_vertex.get(&process)?.last_read
     }
 }
 
@@ -67,55 +148,4 @@ pub fn shortened(arguments: &[Vec<u8>]) -> Vec<Text> {
         kept.push(Text::new(argument));
     }
     kept
-}
-
-impl Recorder {
-    pub fn first_process(&self) -> Slot {
-        self.books().graph.add(Role::Process)
-    }
-
-    /// A thread that makes a call, forks or ends has come back from the call before.
-    pub fn call_ended(&self, task: &Task) {
-        if task.is_flowing.load(SeqCst) {
-            self.books().end_call(task);
-        }
-    }
-
-    pub fn forked(&self, parent: &Task, shares_memory: bool) -> Slot {
-        let (mut books, parent_slot) = (self.books(), parent.process.slot);
-        books.end_call(parent);
-        let inherited = books.processes.get(&parent_slot).map_or(Vec::new(), |state| state.mappings.clone());
-        let (child, mappings) = books.graph.fork(parent_slot, &inherited);
-        books.processes.insert(child, State { mappings, last_read: None });
-        if shares_memory {
-            books.map(child, Edge { from: parent_slot, to: child, carry: Carry::All });
-            books.map(child, Edge { from: child, to: parent_slot, carry: Carry::All });
-        }
-        child
-    }
-
-    /// `programs` are the file that was named, and its interpreters.
-    pub fn executed(&self, task: &Task, programs: &[Object], arguments: Vec<Text>) -> Checked<()> {
-        let slot = task.process.slot;
-        let program = programs.first().map_or_else(Text::default, |program| self.journal_path(&program.path()));
-        *task.process.program.lock() = program.clone();
-        self.take_in_mapped_seals(task)?;
-        let mut books = self.books();
-        self.look_for_other_writers(&mut books);
-        books.unmap_all(slot);
-        books.graph.exec(slot);
-        books.record(Event::Exec { node: slot, program, arguments });
-        drop(books);
-        programs.iter().try_for_each(|program| self.ran(task, program))
-    }
-
-    pub fn exited(&self, process: Slot) {
-        let mut books = self.books();
-        self.look_for_other_writers(&mut books);
-        books.unmap_all(process);
-        books.graph.remove(process);
-        if books.retry_unfinished() {
-            self.finisher.notify_one();
-        }
-    }
 }

@@ -1,12 +1,11 @@
-//! Refusals: for the journal, which a flood must not fill, and for `mls why` inside the session.
+//! Refused syscalls: for the journal, which a flood of them must not fill, and for `mls why` inside the session.
 
 use std::collections::VecDeque;
 
 use rustc_hash::FxHashSet;
 
-use super::Recorder;
+use super::session::SessionFacts;
 use crate::policy::Refusal;
-use crate::provenance::Event;
 use crate::supervisor::task::Task;
 use crate::supervisor::task::failure::Denial;
 use crate::text::Text;
@@ -14,12 +13,12 @@ use crate::text::Text;
 /// A session journals this many different refusals. Its last record counts them all.
 const MOST_RECORDED: usize = 1000;
 const MOST_RECENT: usize = 20;
-/// Of a longer path, the end is kept.
+/// Of a longer path, only the end is kept.
 const LONGEST_PATH: usize = 400;
 
 #[derive(Default)]
-pub(super) struct Refusals {
-    pub count: u64,
+pub struct SessionRefusals {
+    count: u64,
     recorded: FxHashSet<Refusal>,
     recent: VecDeque<Refusal>,
 }
@@ -31,31 +30,34 @@ fn shortened(path: &Text) -> Text {
     }
 }
 
-impl Recorder {
-    pub fn refused(&self, task: &Task, call: &str, denial: Denial) {
-        let refusal = Refusal {
-            program: shortened(&task.process.program.lock()),
-            call: call.to_owned(),
-            path: shortened(&self.journal_path(denial.path.bytes())),
-            rule: denial.rule,
-            label: denial.label,
-        };
-        tracing::info!("refused {call} of {}: {:?}", refusal.path, refusal.rule);
-        let mut books = self.books();
-        let refusals = &mut books.refusals;
-        refusals.count += 1;
-        refusals.recent.retain(|recent| *recent != refusal);
-        refusals.recent.push_back(refusal.clone());
-        if refusals.recent.len() > MOST_RECENT {
-            refusals.recent.pop_front();
+pub fn describe(session: &SessionFacts, task: &Task, syscall: &str, denial: Denial) -> Refusal {
+    Refusal {
+        program: shortened(&task.process.program.lock()),
+        call: syscall.to_owned(),
+        path: shortened(&session.journal_path(denial.path.bytes())),
+        rule: denial.rule,
+        label: denial.label,
+    }
+}
+
+impl SessionRefusals {
+    /// Counts a refusal. Returns whether it is to be journalled.
+    pub fn add(&mut self, refusal: &Refusal) -> bool {
+        self.count += 1;
+        self.recent.retain(|recent| recent != refusal);
+        self.recent.push_back(refusal.clone());
+        if self.recent.len() > MOST_RECENT {
+            self.recent.pop_front();
         }
-        if refusals.recorded.len() < MOST_RECORDED && refusals.recorded.insert(refusal.clone()) {
-            books.record(Event::Refusal(refusal));
-        }
+        self.recorded.len() < MOST_RECORDED && self.recorded.insert(refusal.clone())
+    }
+
+    pub fn count(&self) -> u64 {
+        self.count
     }
 
     /// The latest refusals, oldest first.
-    pub fn recent_refusals(&self) -> Vec<Refusal> {
-        self.books().refusals.recent.iter().cloned().collect()
+    pub fn recent(&self) -> Vec<Refusal> {
+        self.recent.iter().cloned().collect()
     }
 }

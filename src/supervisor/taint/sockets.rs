@@ -1,40 +1,51 @@
-//! Sockets. The kernel does not tell who a socket's peer is, so content is followed by address,
-//! and for a pair, by what we saw `socketpair` return.
+//! Which channels a socket reads and writes.
+//!
+//! The kernel does not say which socket is at the other end of a connection. So content is followed by
+//! address, and for a pair by the two inodes that `socketpair` was seen to return.
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 
-use super::channels::Key;
-use super::graph::{Carry, Role};
-use super::transfer::{Ends, only};
-use super::{Books, Recorder};
+use rustc_hash::FxHashMap;
+
+use super::channels::{ChannelKey, Channels, Ipc};
+use super::graph::TaintGraph;
+use super::session::SessionFacts;
 use crate::policy::Rule;
-use crate::provenance::Event;
 use crate::supervisor::resolve::Object;
 use crate::supervisor::task::Tasks;
 use crate::supervisor::task::failure::Checked;
 use crate::sys::abi::sockaddr::{self, UnixAddress};
-use crate::sys::socket;
 use crate::sys::stat::FileId;
+use crate::sys::{self, Errno, socket};
 
-/// What we know of a Unix socket of the session's.
+/// Where a datagram is sent: the `sockaddr` as the program gave it, and the socket file if that is a path.
+pub type Destination<'a> = Option<(&'a [u8], Option<&'a Object>)>;
+
+/// What is known of one of the session's Unix sockets.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Socket {
+struct UnixSocket {
+    /// The other socket from the same `socketpair`.
     partner: Option<FileId>,
-    /// Whether its peer is not the session's.
+    /// Whether its peer is outside the session.
     is_foreign: bool,
-    /// For datagrams, the socket files in the tree that it is bound to and connected to.
+    /// For a datagram socket, the socket files in the tree to which it is bound and connected.
     bound_to: Option<FileId>,
     connected_to: Option<FileId>,
-    /// Whether it has ever tried to connect to a socket that is not the session's. A try that fails leaves its last peer.
-    has_reached_out: bool,
-    /// Whether it has been allowed to pass a descriptor, which it may not have sent yet.
-    has_passed: bool,
+    /// Whether it has ever tried to connect outside the session. This is never cleared, because a later
+    /// `connect` that fails leaves the earlier peer in place.
+    has_connected_outside: bool,
+    /// Whether it has been allowed to send an fd, which it may not have done yet.
+    has_sent_fd: bool,
 }
 
-/// Where a datagram is sent: the address as it was given, and the socket file, if it is a path.
-pub(super) type Destination<'a> = Option<(&'a [u8], Option<&'a Object>)>;
+#[derive(Default)]
+pub struct Sockets {
+    unix: FxHashMap<FileId, UnixSocket>,
+    /// For each socket file that the session has bound, the name under which it did.
+    bound_files: FxHashMap<FileId, Vec<u8>>,
+}
 
-/// What tells addresses apart: a Unix name, or a port. None for a socket that has no address.
+/// The part of a `sockaddr` that tells channels apart: a Unix name or a port. None for an unbound socket.
 fn name(family: i32, address: &[u8]) -> Option<Vec<u8>> {
     if family == libc::AF_UNIX {
         let (UnixAddress::Pathname(name) | UnixAddress::Abstract(name)) = sockaddr::unix(address)?;
@@ -43,231 +54,219 @@ fn name(family: i32, address: &[u8]) -> Option<Vec<u8>> {
     sockaddr::port(address).filter(|&port| port != 0).map(|port| [&b"\0port"[..], &port.to_be_bytes()].concat())
 }
 
-/// Where content goes that was sent before its socket had a peer. Every port reads it.
-fn any_port() -> Key {
-    Key::To(Vec::new())
+fn own_name(family: i32, fd: BorrowedFd<'_>) -> sys::Result<Option<Vec<u8>>> {
+    Ok(name(family, &socket::own_address(fd)?))
 }
 
-impl Books {
-    fn socket(&mut self, file_id: FileId) -> &mut Socket {
-        self.channels.may_vanish(file_id);
-        self.channels.sockets.entry(file_id).or_default()
-    }
-
-    fn ends(&mut self, keys: impl IntoIterator<Item = Option<Key>>) -> Ends {
-        keys.into_iter().flatten().map(|key| (self.channel(key), Carry::All)).collect()
-    }
-
-    fn network(&mut self) -> Ends {
-        only(*self.network.get_or_insert_with(|| {
-            let node = self.graph.add(Role::Source);
-            self.graph.events.push(Event::Network { node });
-            node
-        }))
+fn peer_name(family: i32, fd: BorrowedFd<'_>) -> sys::Result<Option<Vec<u8>>> {
+    match socket::peer_address(fd) {
+        Err(Errno::NOTCONN) => Ok(None),
+        address => Ok(name(family, &address?)),
     }
 }
 
-impl Recorder {
-    pub fn paired(&self, one: FileId, other: FileId) {
-        let mut books = self.books();
-        // If either is known, another thread has swapped the descriptors, and the new pair counts as foreign.
-        if ![one, other].iter().any(|socket| books.channels.sockets.contains_key(socket)) {
-            books.socket(one).partner = Some(other);
-            books.socket(other).partner = Some(one);
+fn is_in_own_network(session: &SessionFacts, socket: &Object) -> sys::Result<bool> {
+    Ok(socket::netns_cookie(socket.as_fd())? == session.own_network)
+}
+
+pub fn is_datagram(socket: &Object) -> sys::Result<bool> {
+    Ok(socket::kind(socket.as_fd())? == libc::SOCK_DGRAM)
+}
+
+/// The channels of an address that is about to be bound.
+pub fn channels_of_address(family: i32, address: &[u8]) -> Vec<ChannelKey> {
+    name(family, address)
+        .into_iter()
+        .flat_map(|it| [ChannelKey::SentTo(it.clone()), ChannelKey::SentFrom(it)])
+        .collect()
+}
+
+/// Whether any process holds a socket that is bound or connected to an address.
+pub fn is_address_in_use(tasks: &Tasks, family: i32, address: &[u8]) -> sys::Result<bool> {
+    let wanted = name(family, address);
+    for task in tasks.all() {
+        for fd in task.descriptors()? {
+            let fd = fd?;
+            match own_name(family, fd.as_fd()) {
+                // `EBADF` is the answer for an `O_PATH` fd.
+                Err(Errno::NOTSOCK | Errno::BADF) => {}
+                own if own.clone()? == wanted || peer_name(family, fd.as_fd())? == wanted => return Ok(true),
+                _ => {}
+            }
+        }
+    }
+    Ok(false)
+}
+
+impl Sockets {
+    pub fn add_pair(&mut self, one: FileId, other: FileId) {
+        // If either is known already, another thread has swapped the fds since `socketpair` returned.
+        // The new pair then stays unknown, and so counts as foreign.
+        if !self.unix.contains_key(&one) && !self.unix.contains_key(&other) {
+            self.unix.entry(one).or_default().partner = Some(other);
+            self.unix.entry(other).or_default().partner = Some(one);
         }
     }
 
-    /// Call before an address is bound. If no socket uses it any more, what went through it is forgotten.
-    pub fn binding_address(&self, family: i32, address: &[u8], tasks: &Tasks) {
-        let Some(bound) = name(family, address) else { return };
-        let keys = [Key::To(bound.clone()), Key::From(bound.clone())];
-        let mut books = self.books();
-        let slots: Vec<_> = keys.iter().filter_map(|key| books.channels.slots.get(key).copied()).collect();
-        let uses_it = |fd: OwnedFd| {
-            let addresses = [socket::own_address(fd.as_fd()), socket::peer_address(fd.as_fd())];
-            addresses.into_iter().flatten().any(|it| name(family, &it).as_ref() == Some(&bound))
+    pub fn forget(&mut self, file_id: FileId) {
+        self.unix.remove(&file_id);
+        self.bound_files.remove(&file_id);
+    }
+
+    /// Notes that a Unix socket is now bound to `file`. Returns whether that makes the file a tree channel.
+    pub fn bind(&mut self, session: &SessionFacts, socket: &Object, address: &[u8], file: &Object) -> Checked<bool> {
+        if !is_in_own_network(session, socket)? {
+            return Ok(false);
+        }
+        self.bound_files.insert(file.stat.file_id(), name(libc::AF_UNIX, address).unwrap_or_default());
+        let is_tree_channel = file.zone().is_persistent() && is_datagram(socket)?;
+        if is_tree_channel {
+            self.unix.entry(socket.stat.file_id()).or_default().bound_to = Some(file.stat.file_id());
+        }
+        Ok(is_tree_channel)
+    }
+
+    /// Checks and notes that a Unix socket is about to connect to `file`, or to an abstract address. `has_sent_seal`
+    /// is whether a write of sealed content to it has been allowed. Returns whether `file` is a tree channel.
+    pub fn connect(
+        &mut self,
+        session: &SessionFacts,
+        socket: &Object,
+        file: Option<&Object>,
+        has_sent_seal: bool,
+    ) -> Checked<bool> {
+        let is_datagram = is_datagram(socket)?;
+        // A connected stream keeps its peer, since the kernel will refuse this call. A foreign socket stays foreign.
+        let is_unchanged = match is_datagram {
+            true => self.local(session, socket)?.is_none(),
+            false => socket::peer_address(socket.as_fd()).is_ok(),
         };
-        // A socket on its way through another is held by nobody, and a seal must hold against a race.
-        let is_doubtful =
-            !books.channels.passed.is_empty() || slots.iter().any(|slot| books.graph.holder(*slot).seal.is_some());
-        if !slots.is_empty()
-            && !is_doubtful
-            && tasks
-                .all()
-                .iter()
-                .all(|task| task.descriptors().is_ok_and(|mut fds| fds.all(|fd| fd.is_ok_and(|fd| !uses_it(fd)))))
-        {
-            keys.iter().for_each(|key| books.drop_channel(key));
+        if is_unchanged {
+            return Ok(false);
         }
-    }
-
-    pub fn bound(&self, socket: &Object, address: &[u8], file: &Object) -> Checked<()> {
-        let mut books = self.books();
-        books.channels.bound.insert(file.stat.file_id(), name(libc::AF_UNIX, address).unwrap_or_default());
-        if file.zone().is_persistent() && socket::kind(socket.as_fd())? == libc::SOCK_DGRAM {
-            self.meet(&mut books, file)?;
-            books.socket(socket.stat.file_id()).bound_to = Some(file.stat.file_id());
-        }
-        Ok(())
-    }
-
-    /// Call before a Unix socket connects. `file` is none for an abstract address.
-    pub fn connecting(&self, socket: &Object, file: Option<&Object>) -> Checked<()> {
-        let is_datagram = socket::kind(socket.as_fd())? == libc::SOCK_DGRAM;
-        // The kernel will not give it another peer, so what we know of the one it has must stand.
-        if !is_datagram && socket::peer_address(socket.as_fd()).is_ok() || self.local(socket)?.is_none() && is_datagram
-        {
-            return Ok(());
-        }
-        let mut books = self.books();
-        books.socket(socket.stat.file_id());
-        let Some(file) = file.filter(|file| file.zone().is_persistent()) else { return Ok(()) };
-        let written = books.channel(Key::Written(socket.stat.file_id()));
-        if books.graph.holder(written).seal.is_some() {
-            // A write that we allowed may not have happened yet.
+        let known = self.unix.entry(socket.stat.file_id()).or_default();
+        let Some(file) = file.filter(|file| file.zone().is_persistent()) else { return Ok(false) };
+        // TOCTOU: a write or an `SCM_RIGHTS` that was allowed for the old peer may not have happened
+        // yet, and would reach the new one, which may be another session's.
+        let is_bound_here = self.bound_files.contains_key(&file.stat.file_id());
+        if has_sent_seal {
             return Err(file.refusal(Rule::SealedContent));
-        }
-        let is_ours = books.channels.bound.contains_key(&file.stat.file_id());
-        let known = books.socket(socket.stat.file_id());
-        if !is_ours && known.has_passed {
+        } else if !is_bound_here && known.has_sent_fd {
             return Err(file.refusal(Rule::Process));
         }
-        known.has_reached_out |= !is_ours;
+        known.has_connected_outside |= !is_bound_here;
         if is_datagram {
-            self.meet(&mut books, file)?.is_fed = true;
-            books.socket(socket.stat.file_id()).connected_to = Some(file.stat.file_id());
-        } else if !is_ours {
-            books.socket(socket.stat.file_id()).is_foreign = true;
+            known.connected_to = Some(file.stat.file_id());
+        } else {
+            known.is_foreign |= !is_bound_here;
         }
-        Ok(())
+        Ok(is_datagram)
     }
 
-    /// What is known of a Unix socket. None if its peer is not the session's.
-    fn local(&self, object: &Object) -> Checked<Option<Socket>> {
-        if socket::network(object.as_fd())? != self.own_network {
+    /// What is known of a Unix socket, if both it and its peer are the session's.
+    fn local(&self, session: &SessionFacts, socket: &Object) -> sys::Result<Option<UnixSocket>> {
+        // A socket of another network namespace was made outside, and was handed in or sent in by
+        // `SCM_RIGHTS`. Its maker may still hold it, whatever the session has done with it since.
+        if !is_in_own_network(session, socket)? {
             return Ok(None);
         }
-        if let Some(known) = self.books().channels.sockets.get(&object.stat.file_id()) {
+        if let Some(known) = self.unix.get(&socket.stat.file_id()) {
             return Ok(Some(*known).filter(|known| !known.is_foreign));
         }
-        // We make the session's connections, so one that it accepted from itself names us.
-        let is_local = match socket::kind(object.as_fd())? {
-            libc::SOCK_DGRAM => socket::network(object.as_fd())? == self.own_network,
-            _ => socket::peer_process(object.as_fd())? == std::process::id() as i32,
-        };
-        Ok(is_local.then(Socket::default))
+        // The supervisor makes every `connect` of the session. So `SO_PEERCRED` of an accepted
+        // socket names the supervisor just if the connection came from this session.
+        let is_local = is_datagram(socket)? || socket::peer_pid(socket.as_fd())? == std::process::id() as i32;
+        Ok(is_local.then(UnixSocket::default))
     }
 
-    pub(super) fn returned(&self, socket: &Object) -> Ends {
-        let mut books = self.books();
-        books.channels.may_vanish(socket.stat.file_id());
-        only(books.channel(Key::Returned(socket.stat.file_id())))
-    }
-
-    pub(super) fn socket_sinks(&self, object: &Object, destination: Destination<'_>) -> Checked<Ends> {
-        let mut ends = self.sinks_by_address(object, destination)?;
-        if socket::family(object.as_fd())? != libc::AF_UNIX {
-            ends.extend(self.returned(object));
+    /// The channels that a read from a socket receives.
+    pub fn sources(&self, session: &SessionFacts, socket: &Object) -> sys::Result<Vec<ChannelKey>> {
+        use ChannelKey::*;
+        if session.is_inherited(socket) {
+            return Ok(ChannelKey::of_inherited(session, socket, false).into_iter().collect());
         }
-        Ok(ends)
-    }
-
-    pub(super) fn socket_sources(&self, object: &Object) -> Checked<Ends> {
-        let (fd, file_id) = (object.as_fd(), object.stat.file_id());
-        if self.inherited.access(&object.stat).is_some() {
-            return Ok(self.callers_end(object, false));
-        }
-        let family = socket::family(fd)?;
-        let own = name(family, &socket::own_address(fd)?);
-        match family {
-            libc::AF_NETLINK => {
-                Ok([self.returned(object), only(self.books().channel(Key::Ipc(super::Ipc::Notifications)))].concat())
-            }
+        let (fd, file_id, family) = (socket.as_fd(), socket.stat.file_id(), socket::family(socket.as_fd())?);
+        // A read can block on a socket with no address, which another process then binds or connects.
+        // The address is not known yet, so such a read receives `SentAnywhere`.
+        Ok(match family {
+            libc::AF_NETLINK => vec![ReturnedTo(file_id), Ipc(self::Ipc::Notifications)],
             libc::AF_UNIX => {
-                let Some(known) = self.local(object)? else { return Ok(only(self.books().unknown())) };
-                let peer = socket::peer_address(fd).ok().and_then(|address| name(family, &address));
-                let mut books = self.books();
-                let mut ends =
-                    books.ends([known.partner.map(|_| Key::Inode(file_id)), own.map(Key::To), peer.map(Key::From)]);
-                if let Some(meeting) = known.bound_to.and_then(|file| books.meetings.get_mut(&file)) {
-                    meeting.is_read = true;
-                    ends.push((meeting.slot, Carry::All));
-                }
-                Ok(ends)
+                let Some(known) = self.local(session, socket)? else { return Ok(vec![Unknown]) };
+                let (own, peer) = (own_name(family, fd)?.map(SentTo), peer_name(family, fd)?.map(SentFrom));
+                let keys = [known.partner.map(|_| Pipe(file_id)), own, peer, known.bound_to.map(InTree)];
+                let keys: Vec<_> = keys.into_iter().flatten().collect();
+                if keys.is_empty() { vec![SentAnywhere] } else { keys }
             }
-            _ if socket::network(fd)? != self.own_network => Ok(self.books().network()),
-            _ if own.is_none() => Ok(only(self.books().unknown())),
-            _ => Ok(self.books().ends([own.map(Key::To), Some(any_port())])),
-        }
+            _ if !is_in_own_network(session, socket)? => vec![Network],
+            _ => own_name(family, fd)?.map_or(vec![Unknown, SentAnywhere], |own| vec![SentTo(own), SentBeforeConnect]),
+        })
     }
 
-    fn sinks_by_address(&self, object: &Object, destination: Destination<'_>) -> Checked<Ends> {
-        let (fd, family) = (object.as_fd(), socket::family(object.as_fd())?);
-        let peer = || socket::peer_address(fd).ok().and_then(|address| name(family, &address));
+    /// The channels that a write to a socket reaches.
+    pub fn sinks(
+        &self,
+        session: &SessionFacts,
+        graph: &TaintGraph,
+        channels: &Channels,
+        socket: &Object,
+        destination: Destination<'_>,
+    ) -> sys::Result<Vec<ChannelKey>> {
+        use ChannelKey::*;
+        let (fd, file_id, family) = (socket.as_fd(), socket.stat.file_id(), socket::family(socket.as_fd())?);
         let addressed = destination.and_then(|(address, _)| name(family, address));
-        match (family, destination) {
-            (libc::AF_NETLINK, _) => Ok(Vec::new()),
+        let mut keys = match (family, destination) {
+            (libc::AF_NETLINK, _) => return Ok(vec![ReturnedTo(file_id)]),
             (libc::AF_UNIX, Some((_, Some(file)))) => {
-                let mut books = self.books();
-                let bound = books.channels.bound.get(&file.stat.file_id()).cloned();
-                let mut ends = books.ends([bound.map(Key::To)]);
-                if file.zone().is_persistent() {
-                    let meeting = self.meet(&mut books, file)?;
-                    meeting.is_fed = true;
-                    ends.push((meeting.slot, Carry::All));
+                let bound = self.bound_files.get(&file.stat.file_id()).cloned().map(SentTo);
+                match file.zone().is_persistent() {
+                    true => vec![bound, Some(InTree(file.stat.file_id()))],
+                    false => vec![bound.or(Some(Outside))],
                 }
-                Ok(ends)
             }
-            (libc::AF_UNIX, None) if self.inherited.access(&object.stat).is_some() => Ok(Vec::new()),
+            (libc::AF_UNIX, None) if session.is_inherited(socket) => return Ok(Vec::new()),
             (libc::AF_UNIX, _) => {
-                let Some(known) = self.local(object)? else { return Ok(self.books().way_out()) };
-                let by_name = match addressed.or_else(peer) {
-                    Some(peer) => Some(Key::To(peer)),
-                    None => name(family, &socket::own_address(fd)?).map(Key::From),
+                let Some(known) = self.local(session, socket)? else { return Ok(vec![Outside]) };
+                let by_name = match addressed.map_or_else(|| peer_name(family, fd), |name| Ok(Some(name)))? {
+                    Some(peer) => Some(SentTo(peer)),
+                    None => own_name(family, fd)?.map(SentFrom),
                 };
-                let mut books = self.books();
-                known.partner.into_iter().for_each(|partner| books.channels.may_vanish(partner));
-                let mut ends = books.ends([known.partner.map(Key::Inode), by_name]);
-                if let Some(file) = known.connected_to {
-                    ends.extend(books.meetings.get(&file).map_or_else(|| books.way_out(), |it| only(it.slot)));
-                }
-                if books.has_met_a_seal {
-                    ends.push((books.channel(Key::Written(object.stat.file_id())), Carry::Late));
-                }
-                Ok(ends)
+                let seals = graph.has_seals().then_some(SealsSentBy(file_id));
+                vec![known.partner.map(Pipe), by_name, known.connected_to.map(InTree), seals]
             }
-            _ if socket::network(fd)? != self.own_network => Ok(self.books().way_out()),
-            // A stream ignores the address that it is given.
-            _ => Ok(match (addressed, peer()) {
-                (None, None) => self.books().ends([Some(any_port())]),
-                (addressed, peer) => self.books().ends([addressed.map(Key::To), peer.map(Key::To)]),
-            }),
-        }
+            _ if !is_in_own_network(session, socket)? => return Ok(vec![Outside]),
+            _ => {
+                // A stream ignores the address that it is given, so the peer counts as well.
+                let peer = peer_name(family, fd)?;
+                let unaddressed = (addressed.is_none() && peer.is_none()).then_some(SentBeforeConnect);
+                let returned = is_datagram(socket)?.then_some(ReturnedTo(file_id));
+                vec![addressed.map(SentTo), peer.map(SentTo), unaddressed, returned]
+            }
+        };
+        keys.push(channels.get(&SentAnywhere).map(|_| SentAnywhere));
+        Ok(keys.into_iter().flatten().collect())
     }
 
-    /// Call before a descriptor is sent through a socket. It may not leave the session, where we
-    /// could follow neither what it carries nor its seals.
-    pub fn passing(&self, socket: &Object, destination: Destination<'_>, passed: FileId) -> Checked<()> {
-        let sinks = self.socket_sinks(socket, destination)?;
-        let mut books = self.books();
-        // A socket in the tree is open to every session, but one that we bound is read by ours alone.
-        let own: Vec<_> = books
-            .meetings
-            .iter()
-            .filter(|(file, _)| books.channels.bound.contains_key(file))
-            .map(|(_, it)| it.slot)
-            .collect();
-        let has_reached_out = books.channels.sockets.get(&socket.stat.file_id()).is_some_and(|it| it.has_reached_out);
-        if self.inherited.access(&socket.stat).is_some()
-            || has_reached_out && destination.is_none()
-            || sinks.iter().any(|(slot, _)| !own.contains(slot) && books.graph.holder(*slot).is_barred)
-        {
+    /// Checks and notes that an fd is about to be sent through a socket, to `sinks`. An fd may not leave
+    /// the session, because neither its content nor its seals could be followed there.
+    pub fn send_fd(
+        &mut self,
+        session: &SessionFacts,
+        socket: &Object,
+        is_addressed: bool,
+        sinks: &[ChannelKey],
+    ) -> Checked<()> {
+        let leaves_session = |sink: &ChannelKey| match sink {
+            // Every session can send to a socket file in the tree, but only the one that bound it receives.
+            ChannelKey::InTree(file) => !self.bound_files.contains_key(file),
+            sink => *sink == ChannelKey::Outside,
+        };
+        let has_connected_outside = self.unix.get(&socket.stat.file_id()).is_some_and(|it| it.has_connected_outside);
+        if session.is_inherited(socket) || has_connected_outside && !is_addressed || sinks.iter().any(leaves_session) {
             return Err(socket.refusal(Rule::Process));
         }
-        if destination.is_none() {
-            books.socket(socket.stat.file_id()).has_passed = true;
+        if !is_addressed {
+            self.unix.entry(socket.stat.file_id()).or_default().has_sent_fd = true;
         }
-        books.channels.passed.insert(passed);
         Ok(())
     }
 }

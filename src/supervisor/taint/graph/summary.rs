@@ -1,0 +1,81 @@
+//! Deduplication of flows: whether a flow carries anything that its receiver does not have yet.
+//!
+//! This works like a version vector. A node increments its counter when it gains content of its own,
+//! and a summary lists the (node, counter) pairs that a vertex has received. Full lists would be
+//! quadratic under `cp -r`, so a long one is compacted into a single pair. An error here can only
+//! make an old flow look new, which costs a journal line and loses nothing.
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::provenance::Node;
+
+/// A summary with more entries than this is compacted.
+const LONGEST: usize = 16;
+
+/// Stands for all that a node held when its counter had this value.
+type Snapshot = (Node, u32);
+
+/// For each snapshot that was made by compaction, the snapshots that it replaced.
+#[derive(Default)]
+pub struct Compactions(FxHashMap<Snapshot, Box<[Snapshot]>>);
+
+#[derive(Default)]
+pub struct TaintSummary {
+    counter: u32,
+    entries: Vec<Snapshot>,
+    /// For each node, the highest counter that the vertex is known to have received.
+    seen: FxHashMap<Node, u32>,
+}
+
+impl TaintSummary {
+    fn has(&self, (node, counter): Snapshot) -> bool {
+        self.seen.get(&node).is_some_and(|seen| *seen >= counter)
+    }
+
+    /// Notes that `own`, the node of this summary, has gained content that no other node has.
+    pub fn increment(&mut self, own: Node) {
+        self.counter += 1;
+        self.add((own, self.counter));
+    }
+
+    fn add(&mut self, entry: Snapshot) {
+        if !self.has(entry) {
+            self.seen.insert(entry.0, entry.1);
+            self.entries.retain(|other| other.0 != entry.0);
+            self.entries.push(entry);
+        }
+    }
+
+    /// Adds all that `other` holds. Returns whether any of it was new.
+    pub fn merge(&mut self, own: Node, other: &TaintSummary, compactions: &mut Compactions) -> bool {
+        let Some(new) = self.first_new_in(other, compactions) else { return false };
+        other.entries.iter().for_each(|entry| self.add(*entry));
+        // `new` may be nested inside a compacted entry. Unless it is marked as seen, two vertices in a
+        // cycle could find it new in each other for ever.
+        self.add(new);
+        if self.entries.len() > LONGEST {
+            let replaced = std::mem::take(&mut self.entries);
+            self.increment(own);
+            compactions.0.insert((own, self.counter), replaced.into());
+        }
+        true
+    }
+
+    /// Searches `other`, and what its compacted entries stand for, for a snapshot that this summary lacks.
+    fn first_new_in(&mut self, other: &TaintSummary, compactions: &Compactions) -> Option<Snapshot> {
+        let mut pending: Vec<Snapshot> = other.entries.iter().copied().filter(|entry| !self.has(*entry)).collect();
+        let mut expanded = FxHashSet::default();
+        while let Some(entry) = pending.pop() {
+            match compactions.0.get(&entry) {
+                None => return Some(entry),
+                Some(parts) if expanded.insert(entry) => pending.extend(parts.iter().filter(|part| !self.has(**part))),
+                Some(_) => {}
+            }
+        }
+        // Nothing in the expanded entries was new. Mark them as seen, so that they are not searched again.
+        for (node, counter) in expanded {
+            self.seen.entry(node).and_modify(|seen| *seen = counter.max(*seen)).or_insert(counter);
+        }
+        None
+    }
+}

@@ -1,0 +1,65 @@
+//! Indirect sources: programs that are run, directory listings, link targets and the xattrs of directories.
+//!
+//! They can raise a result, but do not count as having read a labelled file.
+
+use rustc_hash::FxHashMap;
+
+use super::graph::{TaintGraph, VertexId, VertexKind};
+use super::session::{SessionFacts, content_label};
+use crate::label::Label;
+use crate::policy::Seal;
+use crate::provenance::{Event, SourceKind};
+use crate::supervisor::resolve::Object;
+use crate::sys::stat::FileId;
+
+#[derive(Default)]
+pub struct IndirectSources {
+    /// The vertices that can serve every reader, each with the label that its object had.
+    cache: FxHashMap<FileId, (Label, VertexId)>,
+    /// The seals of symbolic links in private space, which has no xattrs to hold them.
+    link_seals: FxHashMap<FileId, Seal>,
+}
+
+/// Whether what is read stays the same for as long as the object's label does. A link's target never changes.
+fn is_cacheable(object: &Object, reading: SourceKind) -> bool {
+    reading == SourceKind::Label || object.stat.is_link()
+}
+
+impl IndirectSources {
+    /// Calls `read` with a vertex that stands for `reading` of a labelled object.
+    pub fn with_vertex<T>(
+        &mut self,
+        session: &SessionFacts,
+        graph: &mut TaintGraph,
+        object: &Object,
+        reading: SourceKind,
+        read: impl FnOnce(&mut TaintGraph, VertexId) -> T,
+    ) -> T {
+        let (label, file_id, is_cacheable) =
+            (content_label(object), object.stat.file_id(), is_cacheable(object, reading));
+        let cached = self.cache.get(&file_id).filter(|(known, _)| is_cacheable && *known == label).map(|(_, id)| *id);
+        let id = cached.unwrap_or_else(|| {
+            let node = graph.add(VertexKind::Indirect);
+            graph.record(Event::Source { node, object: session.journal_object(object), label: label.clone(), reading });
+            node
+        });
+        graph
+            .set_seal(id, session.seal_to_propagate(&object.xattrs).or_else(|| self.link_seals.get(&file_id).cloned()));
+        let result = read(graph, id);
+        if !is_cacheable {
+            graph.remove(id);
+        } else if cached.is_none() {
+            self.forget(graph, file_id);
+            self.cache.insert(file_id, (label, id));
+        }
+        result
+    }
+
+    pub fn seal_private_link(&mut self, link: FileId, seal: Seal) {
+        self.link_seals.insert(link, seal);
+    }
+
+    pub fn forget(&mut self, graph: &mut TaintGraph, file_id: FileId) {
+        self.cache.remove(&file_id).into_iter().for_each(|(_, id)| graph.remove(id));
+    }
+}

@@ -1,0 +1,343 @@
+//! The facade of taint tracking. It holds the parts under one lock, and calls them in the right order.
+//!
+//! This file has the lock, the journal and the lives of processes. [`transfer`] has reads and writes,
+//! [`objects`] has the syscalls on names, xattrs and sockets, and [`versions`] has the steps on file versions,
+//! around which the lock is released.
+
+mod objects;
+mod transfer;
+mod versions;
+
+use std::ops::{Deref, DerefMut};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::channels::{ChannelKey, Channels};
+use super::copies::Originals;
+use super::files::{Files, MappedFiles, TrackedFile};
+use super::gc::{self, Collector};
+use super::graph::{TaintGraph, VertexId, VertexKind};
+use super::indirect::IndirectSources;
+use super::journal::JournalQueue;
+use super::processes::Processes;
+use super::refusals::{self, SessionRefusals};
+use super::schedule::{BATCH_DELAY, EDIT_DELAY, HashSchedule};
+use super::seals::OpenedOfOthers;
+use super::session::{SessionFacts, Tracking, is_owned};
+use super::sockets::Sockets;
+use super::tree_channels::TreeChannels;
+use crate::journal::Journal;
+use crate::policy::Refusal;
+use crate::provenance::{Event, Id, SourceKind};
+use crate::supervisor::resolve::inherited::InheritedFds;
+use crate::supervisor::resolve::{Object, Resolver};
+use crate::supervisor::task::failure::{Checked, Denial};
+use crate::supervisor::task::{Task, Tasks};
+use crate::sys;
+use crate::sys::stat::FileId;
+use crate::text::Text;
+use crate::tree::Tree;
+pub use transfer::{Endpoint, Span};
+
+pub struct Recorder {
+    pub depth: Tracking,
+    /// The session's id in the journal.
+    pub id: Id,
+    /// The `SO_NETNS_COOKIE` of the session's own network namespace.
+    pub own_network: u64,
+    session: SessionFacts,
+    /// Lock order: this lock first, then the tree's.
+    state: Mutex<TaintState>,
+    originals: Originals,
+    /// Wakes the background thread.
+    wakeup: Condvar,
+    /// A copy of [`JournalQueue::blocks_syscalls`], so that the fast path takes no lock.
+    blocks_syscalls: AtomicBool,
+}
+
+#[derive(Default)]
+struct Parts {
+    graph: TaintGraph,
+    processes: Processes,
+    channels: Channels,
+    sockets: Sockets,
+    tree_channels: TreeChannels,
+    files: Files,
+    mapped: MappedFiles,
+    indirect: IndirectSources,
+    opened_of_others: OpenedOfOthers,
+    schedule: HashSchedule,
+    gc: Collector,
+    refusals: SessionRefusals,
+}
+
+struct TaintState {
+    parts: Parts,
+    journal: JournalQueue,
+}
+
+/// The lock on the taint state. Releasing it moves the graph's new events to the journal queue.
+struct StateGuard<'a> {
+    state: MutexGuard<'a, TaintState>,
+    recorder: &'a Recorder,
+}
+
+impl Deref for StateGuard<'_> {
+    type Target = Parts;
+
+    fn deref(&self) -> &Parts {
+        &self.state.parts
+    }
+}
+
+impl DerefMut for StateGuard<'_> {
+    fn deref_mut(&mut self) -> &mut Parts {
+        &mut self.state.parts
+    }
+}
+
+impl Drop for StateGuard<'_> {
+    fn drop(&mut self) {
+        let blocks_syscalls = self.journal().blocks_syscalls();
+        if blocks_syscalls != self.recorder.blocks_syscalls.load(SeqCst) {
+            self.recorder.blocks_syscalls.store(blocks_syscalls, SeqCst);
+        }
+        if self.schedule.take_wakeup() {
+            self.recorder.wakeup.notify_one();
+        }
+    }
+}
+
+impl StateGuard<'_> {
+    /// The journal queue, with every event so far in it.
+    fn journal(&mut self) -> &mut JournalQueue {
+        let TaintState { parts, journal } = &mut *self.state;
+        let events = parts.graph.drain_events();
+        if events.len() > 0 {
+            events.for_each(|event| journal.push(event));
+            parts.schedule.request(false);
+        }
+        journal
+    }
+
+    /// Writes the journal when no syscall waits for it. The queue keeps a failure, and ends the session.
+    fn flush_in_background(&mut self) {
+        if self.journal().flush().is_err() {
+            tracing::debug!("the journal has failed");
+        }
+    }
+
+    /// Runs a step that is slow or can block, such as hashing or an open that waits for a lease, without the lock.
+    fn unlocked<T>(&mut self, step: impl FnOnce() -> T) -> T {
+        MutexGuard::unlocked(&mut self.state, step)
+    }
+}
+
+impl Parts {
+    fn channel(&mut self, key: ChannelKey) -> VertexId {
+        key.ends_with().into_iter().for_each(|file_id| self.gc.watch(file_id));
+        self.channels.vertex(&mut self.graph, key)
+    }
+
+    /// The state of a file, and the graph that its methods need.
+    fn file(&mut self, object: &Object) -> (&mut TrackedFile, &mut TaintGraph) {
+        if object.stat.links() == 0 {
+            self.gc.watch(object.stat.file_id());
+        }
+        (self.files.entry(&mut self.graph, object), &mut self.graph)
+    }
+
+    /// Marks as foreign the mapped files and tree channels that others have written. Call it before a result is final,
+    /// and before a mapping ends. After an error the labels are still safe, but a mapped file's seal is not known.
+    fn detect_other_writers(&mut self, session: &SessionFacts) -> sys::Result<()> {
+        self.tree_channels.detect_other_writers(&mut self.graph, &mut self.channels);
+        self.mapped.detect_other_writers(session, &mut self.graph, &self.files)
+    }
+
+    /// Ends the mappings of a process that has called exec or exited.
+    fn unmap_all(&mut self, session: &SessionFacts, process: VertexId) {
+        // A seal matters only to later writes, and each of those checks the mappings again.
+        let _ = self.detect_other_writers(session);
+        for vertex in self.processes.unmap_all(&mut self.graph, process) {
+            if !self.graph.is_in_use(vertex) {
+                self.mapped.remove(vertex);
+                self.channels.unmapped(&mut self.graph, vertex);
+            }
+        }
+    }
+
+    /// Forgets the objects of which no fd is `held`, unless taint could still move through them.
+    fn collect_garbage(&mut self, held: impl Fn(FileId) -> bool) {
+        let Parts { graph, channels, files, .. } = self;
+        let is_needed = |id| graph.is_in_use(id) || graph.is_on_a_path(id) || graph.seal(id).is_some();
+        let garbage = self.gc.sweep(|file_id| {
+            let keys = [ChannelKey::Pipe(file_id), ChannelKey::AddressSpace(file_id), ChannelKey::Named(file_id)];
+            let mut vertices =
+                keys.iter().filter_map(|key| channels.get(key)).chain(files.get(file_id).map(TrackedFile::vertex));
+            held(file_id) || files.is_unfinished(file_id) || vertices.any(is_needed)
+        });
+        for file_id in garbage {
+            ChannelKey::ending_with(file_id).iter().for_each(|key| channels.remove(graph, key));
+            channels.remove(graph, &ChannelKey::Named(file_id));
+            files.forget(graph, file_id);
+            self.sockets.forget(file_id);
+            self.tree_channels.leave(graph, channels, |channel| *channel == file_id);
+        }
+    }
+}
+
+impl Recorder {
+    pub fn new(
+        tree: &'static Tree,
+        resolver: &'static Resolver,
+        inherited: &'static InheritedFds,
+        journal: Journal,
+        tracking: Tracking,
+        own_network: u64,
+    ) -> Recorder {
+        let id = journal.id();
+        let session = SessionFacts { tree, resolver, inherited, tracking, id, own_network };
+        let state = Mutex::new(TaintState { parts: Parts::default(), journal: JournalQueue::new(journal) });
+        let (originals, wakeup, blocks_syscalls) = Default::default();
+        Recorder { depth: tracking, id, own_network, session, state, originals, wakeup, blocks_syscalls }
+    }
+
+    fn lock(&self) -> StateGuard<'_> {
+        StateGuard { state: self.state.lock(), recorder: self }
+    }
+
+    /// Runs `step` under the lock, and then writes its events, so that the caller may go on to move the content.
+    fn journalled<T>(&self, step: impl FnOnce(&mut StateGuard<'_>) -> Checked<T>) -> Checked<T> {
+        let result = step(&mut self.lock())?;
+        self.write_ahead()?;
+        Ok(result)
+    }
+
+    /// Writes the events that must be on record before a syscall is answered. It fails for good once the journal has.
+    pub fn write_ahead(&self) -> sys::Result<()> {
+        if self.blocks_syscalls.load(SeqCst) { self.lock().journal().flush() } else { Ok(()) }
+    }
+
+    /// Fails if the journal has. Call it before a syscall is done.
+    pub fn require_journal(&self) -> sys::Result<()> {
+        self.write_ahead()
+    }
+
+    /// Runs `work` with the journal written and no lock held that another session could be waiting for.
+    pub fn at_rest(&self, work: impl FnOnce()) {
+        let mut state = self.lock();
+        state.flush_in_background();
+        self.session.tree.while_unlocked(work);
+    }
+
+    /// The background thread. It sleeps for as long as nothing happens.
+    pub fn run_finisher(&self) -> ! {
+        loop {
+            let mut guard = self.lock();
+            self.wakeup.wait_while(&mut guard.state, |state| !state.parts.schedule.is_requested());
+            self.wakeup.wait_while_for(&mut guard.state, |state| !state.parts.schedule.is_urgent(), BATCH_DELAY);
+            guard.schedule.clear_request();
+            self.finish_due(guard, EDIT_DELAY);
+            self.lock().flush_in_background();
+        }
+    }
+
+    /// Finishes every file that has no writer, and writes the journal.
+    pub fn settle(&self) {
+        self.finish_all();
+        self.lock().flush_in_background();
+    }
+
+    /// The lock is held from the retry until the files are picked. Otherwise the background thread could
+    /// take one in between, and still be hashing it when this returns.
+    fn finish_all(&self) {
+        let mut guard = self.lock();
+        let Parts { files, schedule, .. } = &mut *guard;
+        files.retry_unfinished(schedule);
+        self.finish_due(guard, Duration::ZERO);
+    }
+
+    /// Writes the session's last record, after its last process has exited. Returns the number of refusals.
+    pub fn close(&self, status: u8) -> anyhow::Result<u64> {
+        self.finish_all();
+        let mut state = self.lock();
+        // No process is left that could pass a seal on.
+        let _ = state.detect_other_writers(&self.session);
+        let refusals = state.refusals.count();
+        state.graph.record(Event::End { status, refusals });
+        let closed = state.journal().close();
+        // The lock stays held, so that the exit of the supervisor cannot catch another thread in a journal write.
+        std::mem::forget(state);
+        closed.map(|()| refusals)
+    }
+
+    pub fn refused(&self, task: &Task, syscall: &str, denial: Denial) {
+        let refusal = refusals::describe(&self.session, task, syscall, denial);
+        tracing::info!("refused {syscall} of {}: {:?}", refusal.path, refusal.rule);
+        let mut state = self.lock();
+        if state.refusals.add(&refusal) {
+            state.graph.record(Event::Refusal(refusal));
+        }
+    }
+
+    /// The latest refusals, oldest first.
+    pub fn recent_refusals(&self) -> Vec<Refusal> {
+        self.lock().refusals.recent()
+    }
+
+    pub fn first_process(&self) -> VertexId {
+        self.lock().graph.add(VertexKind::Process)
+    }
+
+    /// Call when a thread makes a syscall or exits, either of which shows that its previous syscall has returned.
+    pub fn call_ended(&self, task: &Task) {
+        if task.is_flowing.load(SeqCst) {
+            let Parts { processes, graph, .. } = &mut *self.lock();
+            processes.end_syscall(graph, task);
+        }
+    }
+
+    /// Returns the child's vertex. `shares_memory` is `CLONE_VM`.
+    pub fn forked(&self, parent: &Task, shares_memory: bool) -> VertexId {
+        let Parts { processes, graph, .. } = &mut *self.lock();
+        processes.end_syscall(graph, parent);
+        processes.fork(graph, parent.process.slot, shares_memory)
+    }
+
+    /// Call after an exec, before the new program runs. `programs` are the file that was named and its interpreters.
+    pub fn executed(&self, task: &Task, programs: &[Object], arguments: Vec<Text>) -> Checked<()> {
+        let process = task.process.slot;
+        let program = programs.first().map_or_else(Text::default, |it| self.session.journal_path(&it.path()));
+        *task.process.program.lock() = program.clone();
+        self.journalled(|state| {
+            self.receive_mapped_seals(state, task)?;
+            state.unmap_all(&self.session, process);
+            state.graph.exec(process);
+            state.graph.record(Event::Exec { node: process, program, arguments });
+            programs.iter().try_for_each(|program| {
+                let reading = if is_owned(program) { SourceKind::Program } else { SourceKind::Label };
+                self.read_indirectly(state, process, program, reading)
+            })
+        })
+    }
+
+    pub fn exited(&self, process: VertexId) {
+        let state = &mut *self.lock();
+        state.unmap_all(&self.session, process);
+        state.graph.remove(process);
+        // It may have been the last writer of any file.
+        state.files.retry_unfinished(&mut state.schedule);
+    }
+
+    pub fn sweep_if_due(&self, tasks: &Tasks) {
+        if !self.lock().gc.is_due() {
+            return;
+        }
+        // Without a full list of fds nothing may be forgotten. The next exit of a process tries again.
+        if let Ok(held) = gc::held_objects(tasks) {
+            self.lock().collect_garbage(|file_id| held.contains(&file_id));
+        }
+    }
+}

@@ -1,0 +1,293 @@
+//! The syscalls that create, open, rename and remove objects, read or change their metadata, and set up channels.
+
+use std::os::fd::{AsFd, BorrowedFd};
+
+use rustix::fs::{FileType, OFlags};
+
+use super::transfer::only;
+use super::{Endpoint, Parts, Recorder, Span};
+use crate::policy::Rule;
+use crate::provenance::{Event, Kind, SourceKind};
+use crate::supervisor::resolve::{Object, ProcEntry, Zone};
+use crate::supervisor::taint::channels::ChannelKey;
+use crate::supervisor::taint::graph::{Edge, Propagation, VertexId, VertexKind};
+use crate::supervisor::taint::seals;
+use crate::supervisor::taint::session::{Tracking, is_owned};
+use crate::supervisor::taint::sockets::{self, Destination};
+use crate::supervisor::task::failure::Checked;
+use crate::supervisor::task::{Task, Tasks};
+use crate::sys;
+use crate::sys::stat::{FileId, Stat};
+use crate::tree::content::attributes_of;
+
+/// An edited file up to this size is hashed when it is opened for reading, so that a copy of it is recognised.
+const LARGEST_HASHED_AT_OPEN: u64 = 1 << 20;
+
+/// What a link's target or a directory's xattrs count as: all that reached them, if the journal knows that.
+fn metadata_reading(object: &Object) -> SourceKind {
+    if is_owned(object) { SourceKind::Text } else { SourceKind::Label }
+}
+
+impl Parts {
+    /// Notes that an object has lost a name. If it was the last, the object ends with its last fd.
+    fn lost_name(&mut self, object: &Object) {
+        let file_id = object.stat.file_id();
+        if object.stat.is_directory() || Stat::of(object).is_ok_and(|stat| stat.links() == 0) {
+            self.indirect.forget(&mut self.graph, file_id);
+            self.gc.watch(file_id);
+            self.files.get_mut(file_id).into_iter().for_each(|file| file.note_unlinked());
+        }
+    }
+}
+
+impl Recorder {
+    pub fn created(&self, task: &Task, directory: &Object, object: &Object) -> Checked<()> {
+        // The only xattrs that a new object can have are the ACLs that the kernel copies from its directory.
+        let acl_source = (!object.stat.is_link() && attributes_of(object.as_fd())?.is_some()).then_some(directory);
+        let kind = match object.stat.kind() {
+            FileType::RegularFile => return self.created_file(task, object, acl_source),
+            FileType::Directory => Kind::Directory,
+            FileType::Symlink => Kind::Link,
+            _ => Kind::Channel,
+        };
+        let (named, by, file_id) = (self.session.journal_object(object), task.process.slot, object.stat.file_id());
+        let state = &mut *self.lock();
+        // The inode number may have been another object's a moment ago.
+        state.indirect.forget(&mut state.graph, file_id);
+        if object.zone().is_persistent() {
+            state.tree_channels.leave(&mut state.graph, &mut state.channels, |old| old.inode == file_id.inode);
+        }
+        let node = state.graph.add(VertexKind::File);
+        self.inherit_acl(state, node, acl_source)?;
+        if kind == Kind::Link {
+            // The target came from a command line, which is trusted, or from what the process had read.
+            let edge = Edge { from: by, to: node, propagation: Propagation::Relay };
+            seals::flow(&self.session, &mut state.graph, &state.files, &[edge], Some(object))?;
+            if let Some(seal) = state.graph.seal(node).filter(|_| object.zone().is_private()) {
+                state.indirect.seal_private_link(file_id, seal.clone());
+            }
+        }
+        // This event comes last, so that no crash leaves an object on record without what went into it.
+        state.graph.record(Event::Create { node, by, object: named, kind });
+        state.graph.remove(node);
+        Ok(())
+    }
+
+    pub(super) fn inherit_acl(&self, state: &mut Parts, new: VertexId, directory: Option<&Object>) -> Checked<()> {
+        directory.map_or(Ok(()), |directory| self.read_indirectly(state, new, directory, metadata_reading(directory)))
+    }
+
+    /// Call when a program is about to get an fd of an object.
+    pub fn opening(&self, task: &Task, tasks: &Tasks, object: &Object, flags: OFlags) -> Checked<()> {
+        let (reads, writes) = (flags & OFlags::ACCMODE != OFlags::WRONLY, flags & OFlags::ACCMODE != OFlags::RDONLY);
+        if object.zone() == Zone::Proc {
+            self.pin_address_space(tasks, object)?;
+            // The open counts as a read, because the process that the file shows may be gone by the time of the read.
+            return self.transfer(task, tasks, Some(Endpoint::Object(object)), None, Span::Call);
+        }
+        if object.effective.label.is_none() {
+            return Ok(());
+        }
+        self.prepare_to_use(object, !writes)?;
+        self.journalled(|state| {
+            if object.stat.kind() == FileType::Fifo && object.zone().is_persistent() {
+                self.join_tree_channel(state, object, writes)?;
+            }
+            if self.session.tracking != Tracking::Opens || !object.stat.is_file() {
+                return self.guard_against_fd_swaps(state, task, tasks, Some((object, flags)));
+            }
+            let mut sinks = if writes { self.file_sinks(state, task, object)? } else { Vec::new() };
+            let sources = if reads { self.file_sources(state, task, object, Span::Call)? } else { Vec::new() };
+            sinks.extend(only(state.channel(ChannelKey::AllOpened)));
+            self.connect(state, task, &sources, &sinks, Span::Call, Some(object))
+        })
+    }
+
+    /// `/proc/PID/mem` and `environ` keep the address space that the process had at the open. After an exec of
+    /// that process, they show whichever processes still share the old one. So the open file gets a vertex that
+    /// all of those feed.
+    fn pin_address_space(&self, tasks: &Tasks, object: &Object) -> Checked<()> {
+        let path = sys::file::path_of_fd(object)?;
+        if (path.ends_with(b"/mem") || path.ends_with(b"/environ"))
+            && let Some(entry) = ProcEntry::of(object, tasks)?
+        {
+            let (state, process) = (&mut *self.lock(), entry.task.process.slot);
+            let edge = Edge::all(process, state.channel(ChannelKey::AddressSpace(object.stat.file_id())));
+            state.processes.map_in_address_space(&mut state.graph, process, &[edge]);
+        }
+        Ok(())
+    }
+
+    /// The steps before an object is opened or executed.
+    pub fn prepare_to_use(&self, object: &Object, only_reads: bool) -> Checked<()> {
+        let (session, mut state) = (&self.session, self.lock());
+        if state.opened_of_others.is_new(session, object) {
+            state.graph.record(Event::Opened { object: session.journal_object(object) });
+            state.journal().flush()?;
+            state.opened_of_others.add(session, object)?;
+        }
+        if session.seal_to_propagate(&object.xattrs).is_some() {
+            if session.tracking == Tracking::Opens {
+                // The tree had no seals when the session began, so its writes are not observed.
+                return Err(object.refusal(Rule::SealedContent));
+            }
+            state.graph.expect_seals();
+        }
+        drop(state);
+        if only_reads && object.stat.is_file() && is_owned(object) {
+            self.finish_before_use(object, LARGEST_HASHED_AT_OPEN);
+        }
+        Ok(())
+    }
+
+    /// `from` and `to` are paths in the session. `over` is the object that was replaced.
+    pub fn renamed(&self, task: &Task, object: &Object, from: &[u8], to: &[u8], over: Option<&Object>) {
+        let (named, to) = (self.session.journal_object_at(object, from), self.session.journal_path(to));
+        let (replaced, mut state) = (over.map(|over| self.session.journal_key(over)), self.lock());
+        state.graph.record(Event::Rename { by: task.process.slot, object: named, to, over: replaced });
+        if let Some(over) = over {
+            // Replacing a file may make this one `edited`, which its last `Source` event does not reflect.
+            state.files.get_mut(object.stat.file_id()).into_iter().for_each(|file| file.invalidate_read());
+            state.lost_name(over);
+        }
+    }
+
+    pub fn linked(&self, task: &Task, object: &Object, to: &[u8]) {
+        let (object, to) = (self.session.journal_object(object), self.session.journal_path(to));
+        self.lock().graph.record(Event::Link { by: task.process.slot, object, to });
+    }
+
+    pub fn removed(&self, task: &Task, object: &Object, path: &[u8]) {
+        let (named, mut state) = (self.session.journal_object_at(object, path), self.lock());
+        state.graph.record(Event::Remove { by: task.process.slot, object: named });
+        state.lost_name(object);
+    }
+
+    /// Moves the taint of an indirect source to `reader`.
+    pub(super) fn read_indirectly(
+        &self,
+        state: &mut Parts,
+        reader: VertexId,
+        object: &Object,
+        reading: SourceKind,
+    ) -> Checked<()> {
+        if object.effective.label.is_none() {
+            return Ok(());
+        }
+        let Parts { indirect, graph, files, .. } = state;
+        indirect.with_vertex(&self.session, graph, object, reading, |graph, source| {
+            let mut edges = vec![Edge::all(source, reader)];
+            // A program in private space has its seal only on its file's vertex.
+            let file = files.get(object.stat.file_id());
+            edges.extend(file.map(|it| Edge { from: it.vertex(), to: reader, propagation: Propagation::SealsOnly }));
+            seals::flow(&self.session, graph, files, &edges, Some(object))
+        })
+    }
+
+    /// Call before a process gets a directory's entries. Only an unowned or another user's directory is a source.
+    pub fn listed(&self, task: &Task, directory: &Object) -> Checked<()> {
+        let is_own = directory.zone().is_private()
+            || directory.zone() == Zone::Home
+            || is_owned(directory) && !self.session.is_another_users(directory);
+        if is_own {
+            return Ok(());
+        }
+        self.journalled(|state| self.read_indirectly(state, task.process.slot, directory, SourceKind::Label))
+    }
+
+    /// Call before a process gets a link's target, or the name or value of an xattr.
+    pub fn told(&self, task: &Task, tasks: &Tasks, object: &Object) -> Checked<()> {
+        match object.zone() {
+            _ if object.stat.is_file() || object.zone() == Zone::Proc => {
+                self.prepare_to_use(object, true)?;
+                self.transfer(task, tasks, Some(Endpoint::Object(object)), None, Span::Call)
+            }
+            // The supervisor made this link, which leads into the user's real home.
+            Zone::Home if object.stat.is_link() && !is_owned(object) => Ok(()),
+            _ => self
+                .journalled(|state| self.read_indirectly(state, task.process.slot, object, metadata_reading(object))),
+        }
+    }
+
+    /// Records that a process sets or removes an xattr, and then calls `change` to do that.
+    pub fn set_attribute(&self, task: &Task, object: &Object, change: impl FnOnce() -> sys::Result<()>) -> Checked<()> {
+        self.seal_of(task)?;
+        if object.stat.is_file() {
+            return self.change_file_xattr(task, object, change);
+        }
+        let (named, by, mut state) = (self.session.journal_object(object), task.process.slot, self.lock());
+        let Parts { graph, files, .. } = &mut *state;
+        let node = graph.add(VertexKind::File);
+        // A directory cannot be sealed.
+        graph.reject_seals(node);
+        graph.record(Event::Write { node, by, object: named });
+        let flowed = seals::flow(&self.session, graph, files, &[Edge::all(by, node)], Some(object));
+        graph.remove(node);
+        // No hash would reveal a change to a directory's xattrs whose record was lost in a power cut, so it is synced first.
+        if object.zone().is_persistent() { state.journal().commit() } else { state.journal().flush() }?;
+        flowed.and_then(|()| Ok(change()?))
+    }
+
+    /// Call with a new eventfd, before the program gets it.
+    pub fn new_counter(&self, eventfd: BorrowedFd<'_>) -> sys::Result<()> {
+        let Parts { channels, graph, .. } = &mut *self.lock();
+        channels.reset_eventfd(graph, eventfd)
+    }
+
+    /// Call with the master of a new pseudo-terminal, before the program gets it.
+    pub fn new_terminal(&self, master: BorrowedFd<'_>) -> sys::Result<()> {
+        let Parts { channels, graph, .. } = &mut *self.lock();
+        channels.reset_pty(graph, master)
+    }
+
+    /// Call with the two sockets that `socketpair` has returned.
+    pub fn paired(&self, one: FileId, other: FileId) {
+        let mut state = self.lock();
+        state.sockets.add_pair(one, other);
+        [one, other].into_iter().for_each(|socket| state.gc.watch(socket));
+    }
+
+    /// Call before an address is bound. If no socket uses the address any more, its old taint is forgotten.
+    pub fn binding_address(&self, family: i32, address: &[u8], tasks: &Tasks) {
+        let keys = sockets::channels_of_address(family, address);
+        let Parts { channels, graph, gc, .. } = &mut *self.lock();
+        let vertices: Vec<_> = keys.iter().filter_map(|key| channels.get(key)).collect();
+        // Listing the fds misses a socket in an `SCM_RIGHTS` message, and a hostile program can race it.
+        let must_keep = gc.may_have_fds_in_flight() || vertices.iter().any(|id| graph.seal(*id).is_some());
+        if !vertices.is_empty() && !must_keep && sockets::is_address_in_use(tasks, family, address) == Ok(false) {
+            keys.iter().for_each(|key| channels.remove(graph, key));
+        }
+    }
+
+    /// Call when a Unix socket has been bound to a path, whose socket file is `file`.
+    pub fn bound(&self, socket: &Object, address: &[u8], file: &Object) -> Checked<()> {
+        let mut state = self.lock();
+        state.gc.watch(socket.stat.file_id());
+        if state.sockets.bind(&self.session, socket, address, file)? {
+            self.join_tree_channel(&mut state, file, false)?;
+        }
+        Ok(())
+    }
+
+    /// Call before a Unix socket connects. `file` is None for an abstract address.
+    pub fn connecting(&self, socket: &Object, file: Option<&Object>) -> Checked<()> {
+        let (mut state, file_id) = (self.lock(), socket.stat.file_id());
+        state.gc.watch(file_id);
+        let has_sent_seal =
+            state.channels.get(&ChannelKey::SealsSentBy(file_id)).is_some_and(|id| state.graph.seal(id).is_some());
+        if let (true, Some(file)) = (state.sockets.connect(&self.session, socket, file, has_sent_seal)?, file) {
+            self.join_tree_channel(&mut state, file, true)?;
+        }
+        Ok(())
+    }
+
+    /// Call before an fd of the object `sent` goes through a socket by `SCM_RIGHTS`.
+    pub fn passing(&self, socket: &Object, destination: Destination<'_>, sent: FileId) -> Checked<()> {
+        let mut state = self.lock();
+        let sinks = self.channel_keys(&mut state, socket, true, destination)?;
+        state.sockets.send_fd(&self.session, socket, destination.is_some(), &sinks)?;
+        state.gc.watch(socket.stat.file_id());
+        state.gc.note_sent(sent);
+        Ok(())
+    }
+}

@@ -1,0 +1,107 @@
+//! The facts about a session that taint tracking needs and that never change, so they need no lock.
+
+use crate::label::Label;
+use crate::policy::Seal;
+use crate::provenance::{self, Id, ObjectKey};
+use crate::supervisor::resolve::inherited::InheritedFds;
+use crate::supervisor::resolve::{Object, Resolver, Zone};
+use crate::sys::stat::FileId;
+use crate::text::Text;
+use crate::tree::xattrs::Xattrs;
+use crate::tree::{HOME_IN_SESSION, Tree};
+
+/// How closely a session's flows are tracked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tracking {
+    /// Every read and write is observed, and each written file gets its evidence.
+    Provenance,
+    /// Reads and writes are observed only to propagate seals. Every written file is Public at the session's label.
+    Seals,
+    /// Reads and writes are not observed, and opening a file counts as using it. Written files are as with `Seals`.
+    Opens,
+}
+
+pub struct SessionFacts {
+    pub tree: &'static Tree,
+    pub resolver: &'static Resolver,
+    pub inherited: &'static InheritedFds,
+    pub tracking: Tracking,
+    /// The session's id in the journal.
+    pub id: Id,
+    /// The `SO_NETNS_COOKIE` of the session's own network namespace.
+    pub own_network: u64,
+}
+
+impl SessionFacts {
+    /// Converts a path as the session sees it to the journal's form: relative to the tree, `~/…` in the home, or absolute.
+    pub fn journal_path(&self, path: &[u8]) -> Text {
+        let under = |top: &[u8]| path.strip_prefix(top).filter(|rest| rest.is_empty() || rest[0] == b'/');
+        match (under(self.tree.path.as_os_str().as_encoded_bytes()), under(HOME_IN_SESSION.as_bytes())) {
+            (Some([]), _) => Text::new("."),
+            // An entry of the tree that is named `~` becomes `./~`, so that it is not taken for the home.
+            (Some(rest), _) if rest == b"/~" || rest.starts_with(b"/~/") => Text::new([b".", rest].concat()),
+            (Some(rest), _) => Text::new(&rest[1..]),
+            (_, Some(rest)) => Text::new([b"~", rest].concat()),
+            _ => Text::new(path),
+        }
+    }
+
+    /// The identity of an object in the journal, whatever its name.
+    pub fn journal_key(&self, object: &Object) -> ObjectKey {
+        if !object.zone().is_private() {
+            return object.xattrs.key(&object.stat);
+        }
+        // Private objects have no xattr to hold an id. Their file systems never reuse an inode number, so that will do.
+        let FileId { device, inode, .. } = object.stat.file_id();
+        ObjectKey::Id(Id(self.id.0 ^ device.rotate_left(40) ^ inode))
+    }
+
+    pub fn journal_object(&self, object: &Object) -> provenance::ObjectRef {
+        self.journal_object_at(object, &object.path())
+    }
+
+    pub fn journal_object_at(&self, object: &Object, path: &[u8]) -> provenance::ObjectRef {
+        provenance::ObjectRef { path: self.journal_path(path), key: self.journal_key(object) }
+    }
+
+    /// Whether an object belongs to another user. One that no session created belongs to its Unix owner.
+    pub fn is_another_users(&self, object: &Object) -> bool {
+        let owner = object.xattrs.origin.map_or(object.stat.uid(), |origin| origin.owner);
+        object.zone().is_persistent() && owner != self.resolver.subject.uid
+    }
+
+    /// Whether the caller handed in an fd of this object.
+    pub fn is_inherited(&self, object: &Object) -> bool {
+        self.inherited.access(&object.stat).is_some()
+    }
+
+    /// Whether a file is one of the policy's shell history files, whose content counts as typed.
+    pub fn is_shell_history(&self, object: &Object) -> bool {
+        object.zone() == Zone::Home && {
+            let path = self.journal_path(&object.path());
+            self.tree.policy.history.iter().any(|name| path.bytes().strip_prefix(b"~/") == Some(name.as_bytes()))
+        }
+    }
+
+    /// An object's seal, if this session must propagate it. A session that dominates the seal's 2ISL
+    /// need not, because all that it writes has a label that is high enough.
+    pub fn seal_to_propagate(&self, xattrs: &Xattrs) -> Option<Seal> {
+        xattrs.seal.clone().filter(|seal| !self.resolver.subject.label.dominates(&seal.isl))
+    }
+}
+
+/// Whether a session created an object, so that the journal knows what it holds.
+pub fn is_owned(object: &Object) -> bool {
+    object.zone().is_private() || object.xattrs.origin.is_some() && object.zone() != Zone::System
+}
+
+/// Whether an object is in the tree, the home or the session's private space: the places that a session can write.
+pub fn is_in_writable_zone(object: &Object) -> bool {
+    object.zone().is_persistent() || object.zone().is_private()
+}
+
+/// The upper bound on what an object holds: its label, joined with its seal's 2ISL.
+pub fn content_label(object: &Object) -> Label {
+    let label = object.effective.label.clone().unwrap_or_default();
+    object.xattrs.seal.iter().fold(label, |label, seal| label.join(&seal.isl))
+}
