@@ -82,10 +82,18 @@ fn persist_inherited(lock: &TreeLock<'_>, object: Writable<'_>, directory: &Obje
 }
 
 /// Symlinks, FIFOs and sockets take no `user.*` xattrs, so their labels are stored in `.mls/`, by inode and by name.
-/// Adds this name, once the syscall has succeeded. An error cannot undo that, and the entry by inode still holds.
-fn index_name(lock: &TreeLock<'_>, object: &Object, xattrs: &Xattrs, directory: &Object, name: &[u8]) {
+/// Stores both for this name.
+fn index_name(lock: &TreeLock<'_>, object: &Object, xattrs: &Xattrs, directory: &Object, name: &[u8]) -> Checked<()> {
     if object.zone().is_persistent() && xattrs.label.is_some() {
-        let _ = lock.add_name(Location { entry: Some((directory.as_fd(), name)), ..object.location() }, xattrs);
+        lock.add_name(Location { entry: Some((directory.as_fd(), name)), ..object.location() }, xattrs)?;
+    }
+    Ok(())
+}
+
+/// As [`index_name`], after the syscall. An error cannot undo that, and the label is already stored by inode.
+fn index_new_name(lock: &TreeLock<'_>, object: &Object, xattrs: &Xattrs, directory: &Object, name: &[u8]) {
+    if let Err(failure) = index_name(lock, object, xattrs, directory, name) {
+        tracing::warn!("cannot store a label under its object's new name: {failure:?}");
     }
 }
 
@@ -126,7 +134,7 @@ pub fn remove(
     let object = entry.object.as_ref().ok_or(Errno::NOENT)?;
     entry.check(call)?;
     if object.stat.links() > 1 {
-        index_name(&lock, object, &object.xattrs, &entry.directory, entry.bare_name());
+        index_name(&lock, object, &object.xattrs, &entry.directory, entry.bare_name())?;
     }
     rustix::fs::unlinkat(&entry.directory, &entry.name[..], AtFlags::from_bits_retain(flags as u32))?;
     unindex_name(&lock, object);
@@ -172,21 +180,21 @@ pub fn rename(
     let other_xattrs =
         other.filter(|_| exchanges).map(|other| persist_inherited(&lock, other, &from.directory)).transpose()?;
     // A restore from backup changes inode numbers, so the label may be stored only under the old name.
-    index_name(&lock, &moved, &xattrs, &from.directory, from.bare_name());
-    other.iter().for_each(|other| {
-        index_name(&lock, other, other_xattrs.as_ref().unwrap_or(&other.xattrs), &to.directory, to.bare_name())
-    });
+    index_name(&lock, &moved, &xattrs, &from.directory, from.bare_name())?;
+    if let Some(other) = &other {
+        index_name(&lock, other, other_xattrs.as_ref().unwrap_or(&other.xattrs), &to.directory, to.bare_name())?;
+    }
     let (from_path, to_path) = (from.path(), to.path());
     rustix::fs::renameat_with(&from.directory, &from.name[..], &to.directory, &to.name[..], flags)?;
     if other.is_some_and(|other| other.stat.file_id() == moved.stat.file_id()) {
         return DONE;
     }
     other.iter().chain([&moved]).for_each(|object| unindex_name(&lock, object));
-    index_name(&lock, &moved, &xattrs, &to.directory, to.bare_name());
+    index_new_name(&lock, &moved, &xattrs, &to.directory, to.bare_name());
     other
         .iter()
         .zip(&other_xattrs)
-        .for_each(|(other, xattrs)| index_name(&lock, other, xattrs, &from.directory, from.bare_name()));
+        .for_each(|(other, xattrs)| index_new_name(&lock, other, xattrs, &from.directory, from.bare_name()));
     drop(lock);
     match other {
         Some(other) if exchanges => recorder.renamed(&call.task, &other, &to_path, &from_path, None),
@@ -216,7 +224,7 @@ pub fn link(call: &Call, recorder: &Recorder, from: ObjectArg, to: ObjectArg) ->
     let writable = object.writable(call.subject())?;
     let xattrs = persist_inherited(&lock, writable, &directory)?;
     rustix::fs::linkat(CWD, file::proc_fd_path(&writable), &directory, &last.name[..], AtFlags::SYMLINK_FOLLOW)?;
-    index_name(&lock, &object, &xattrs, &directory, &last.name);
+    index_new_name(&lock, &object, &xattrs, &directory, &last.name);
     drop(lock);
     recorder.linked(&call.task, &object, &directory.path_of(&last.name));
     DONE

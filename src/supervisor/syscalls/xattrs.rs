@@ -141,8 +141,10 @@ pub fn set(
     let key = key(call, key_address)?;
     require(size <= LARGEST as u64, Errno::TOOBIG)?;
     let (value, object) = (call.bytes(address, size as usize)?, call.object(name)?);
-    let is_mode =
-        *key == *c"system.posix_acl_access" && value.len() <= PLAIN_ACL && xattr::get(object.as_fd(), &key).is_err();
+    // Such an ACL is a mere `chmod` only if it replaces none. If we cannot tell, it is recorded as a write.
+    let is_mode = *key == *c"system.posix_acl_access"
+        && value.len() <= PLAIN_ACL
+        && matches!(xattr::get(object.as_fd(), &key), Err(Errno::NODATA | Errno::NOTSUP));
     let apply = || xattr::set(object.as_fd(), &key, &value, XattrFlags::from_bits_retain(flags as u32));
     change(call, recorder, &object, &key, counts_as_content(key.to_bytes()) && !is_mode, apply)
 }

@@ -152,12 +152,16 @@ impl Mounts {
         let open = |path| {
             rustix::fs::openat2(root, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::IN_ROOT)
         };
-        let on_host = self
-            .uncovered
-            .iter()
-            .filter(|source| Stat::of(&source.fd).is_ok_and(|stat| stat.is_directory()))
-            .map(|source| (rustix::io::fcntl_dupfd_cloexec(&source.fd, 0), Zone::System));
-        on_host.chain(inside.map(|(path, zone)| (open(path), zone))).map(|(fd, zone)| Ok((fd?, zone))).collect()
+        let mut anchors = Vec::new();
+        for source in &self.uncovered {
+            if Stat::of(&source.fd)?.is_directory() {
+                anchors.push((rustix::io::fcntl_dupfd_cloexec(&source.fd, 0)?, Zone::System));
+            }
+        }
+        for (path, zone) in inside {
+            anchors.push((open(path)?, zone));
+        }
+        Ok(anchors)
     }
 }
 
