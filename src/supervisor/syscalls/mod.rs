@@ -58,10 +58,10 @@ pub fn answer(call: &Call, parts: &Parts) -> sys::Result<Reply> {
         match handler(call, parts) {
             Ok(reply) => return recorder.write_ahead().map(|()| reply),
             Err(Failure::Kernel(error)) => return Err(error),
-            Err(Failure::Refused(denial)) => {
+            Err(Failure::Refused(refused)) => {
                 // If it tried to change the real home, it gets a copy of its own, and the handler runs again.
-                if !home::copy_up_followed_link(call, recorder, |_| denial.rule == Rule::System) {
-                    recorder.refused(&call.task, call.name.name(), *denial);
+                if !home::copy_up_followed_link(call, recorder, |_| refused.rule == Rule::System) {
+                    recorder.refused(&call.task, call.name.name(), *refused);
                     return Err(Errno::ACCESS);
                 }
             }

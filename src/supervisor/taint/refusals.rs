@@ -7,7 +7,7 @@ use rustc_hash::FxHashSet;
 use super::session::SessionFacts;
 use crate::policy::Refusal;
 use crate::supervisor::task::Task;
-use crate::supervisor::task::failure::Denial;
+use crate::supervisor::task::failure::RefusedAccess;
 use crate::text::Text;
 
 /// A session journals this many different refusals. Its last record counts them all.
@@ -30,13 +30,13 @@ fn shortened(path: &Text) -> Text {
     }
 }
 
-pub fn describe(session: &SessionFacts, task: &Task, syscall: &str, denial: Denial) -> Refusal {
+pub fn describe(session: &SessionFacts, task: &Task, syscall: &str, refused: RefusedAccess) -> Refusal {
     Refusal {
         program: shortened(&task.process.program.lock()),
         call: syscall.to_owned(),
-        path: shortened(&session.journal_path(denial.path.bytes())),
-        rule: denial.rule,
-        label: denial.label,
+        path: shortened(&session.journal_path(refused.path.bytes())),
+        rule: refused.rule,
+        label: refused.label,
     }
 }
 

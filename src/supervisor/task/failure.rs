@@ -10,12 +10,12 @@ pub enum Failure {
     /// What the kernel said, or would have said.
     Kernel(Errno),
     /// A rule forbids the call. The program gets `EACCES`, and the journal the reason.
-    Refused(Box<Denial>),
+    Refused(Box<RefusedAccess>),
 }
 
 /// Why a syscall was refused, for the journal: the rule, and the object's path and label.
 #[derive(Debug)]
-pub struct Denial {
+pub struct RefusedAccess {
     pub rule: Rule,
     /// The path as the session sees it.
     pub path: Text,
@@ -26,7 +26,7 @@ pub type Checked<T> = Result<T, Failure>;
 
 impl Failure {
     pub fn refused(rule: Rule, path: impl AsRef<[u8]>, label: Option<Label>) -> Failure {
-        Failure::Refused(Box::new(Denial { rule, path: Text::new(path), label }))
+        Failure::Refused(Box::new(RefusedAccess { rule, path: Text::new(path), label }))
     }
 
     pub fn is(&self, errno: Errno) -> bool {

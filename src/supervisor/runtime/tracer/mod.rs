@@ -224,10 +224,10 @@ impl Tracer {
     fn resume_if(&self, verdict: Checked<()>, stop: Stop, task: &Task, call: &str) {
         match verdict {
             Ok(()) => return stop.resume(),
-            Err(Failure::Refused(denial)) => {
+            Err(Failure::Refused(refused)) => {
                 // Other processes may share its fd table or cwd, so the whole session is killed.
                 signal::send(self.init, libc::SIGKILL);
-                self.supervisor.recorder.refused(task, call, *denial);
+                self.supervisor.recorder.refused(task, call, *refused);
             }
             Err(Failure::Kernel(error)) => {
                 tracing::info!("killed {}, whose {call} could not be verified: {error}", task.id)

@@ -33,7 +33,7 @@ use crate::policy::Refusal;
 use crate::provenance::{Event, Id, SourceKind};
 use crate::supervisor::resolve::inherited::InheritedFds;
 use crate::supervisor::resolve::{Object, Resolver};
-use crate::supervisor::task::failure::{Checked, Denial};
+use crate::supervisor::task::failure::{Checked, RefusedAccess};
 use crate::supervisor::task::{Task, Tasks};
 use crate::sys;
 use crate::sys::stat::FileId;
@@ -273,8 +273,8 @@ impl Recorder {
         closed.map(|()| refusals)
     }
 
-    pub fn refused(&self, task: &Task, syscall: &str, denial: Denial) {
-        let refusal = refusals::describe(&self.session, task, syscall, denial);
+    pub fn refused(&self, task: &Task, syscall: &str, refused: RefusedAccess) {
+        let refusal = refusals::describe(&self.session, task, syscall, refused);
         tracing::info!("refused {syscall} of {}: {:?}", refusal.path, refusal.rule);
         let mut state = self.lock();
         if state.refusals.add(&refusal) {
