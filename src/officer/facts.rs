@@ -76,7 +76,7 @@ pub(super) fn with_read_lease<T>(
     work: impl FnOnce(&ReadLease<'_>) -> Result<T, StayReason>,
 ) -> Result<T, StayReason> {
     let reader = found.reader()?;
-    match ReadLease::prove(reader.as_fd()) {
+    match ReadLease::take(reader.as_fd()) {
         Ok(lease) => work(&lease),
         Err(Errno::AGAIN) => Err(StayReason::Writable),
         Err(error) => {

@@ -86,7 +86,7 @@ pub struct ReadLease<'a>(BorrowedFd<'a>);
 
 impl<'a> ReadLease<'a> {
     /// `reader` must be open for reading only. The error is `EAGAIN` if there is a writer.
-    pub fn prove(reader: BorrowedFd<'a>) -> Result<ReadLease<'a>> {
+    pub fn take(reader: BorrowedFd<'a>) -> Result<ReadLease<'a>> {
         // The kernel tells a lease's holder of a waiting writer with SIGIO, which kills. SIGURG is ignored by default.
         fcntl(reader, linux_raw_sys::general::F_SETSIG as i32, libc::SIGURG)?;
         match fcntl(reader, libc::F_SETLEASE, libc::F_RDLCK) {

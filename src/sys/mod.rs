@@ -20,7 +20,6 @@ pub mod xattr;
 
 use std::sync::LazyLock;
 
-pub use passthrough as raw;
 pub use rustix::io::{Errno, Result};
 
 /// The exit status for a failure of our own, as `env` and `timeout` use it.

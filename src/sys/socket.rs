@@ -83,5 +83,3 @@ pub fn peer_pid(socket: BorrowedFd<'_>) -> Result<i32> {
     const { assert!(std::mem::offset_of!(libc::ucred, pid) == 0) };
     option(socket, libc::SO_PEERCRED).map(i32::from_ne_bytes)
 }
-
-pub use self::netns_cookie as network;

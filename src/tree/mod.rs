@@ -179,7 +179,7 @@ impl Tree {
     }
 
     /// A file in `.mls/run`, by which running sessions learn of each other. It is made if need be.
-    pub fn meeting_file(&self, name: &str) -> sys::Result<File> {
+    pub fn open_run_file(&self, name: &str) -> sys::Result<File> {
         privileged(|| {
             open_state_file(
                 open_state_directory(&self.state, "run")?,

@@ -7,7 +7,7 @@ use rustix::fs::{OFlags, ResolveFlags};
 
 use super::home::Home;
 use super::inherited::InheritedFds;
-use super::{Last, Lookup, Object, PathWalk, Resolver, StatResult};
+use super::{LastComponent, Lookup, Object, PathWalk, Resolver, StatResult};
 use crate::policy::Subject;
 use crate::supervisor::task::Tasks;
 use crate::supervisor::task::call::{ObjectArg, RawCall};
@@ -134,7 +134,7 @@ impl<'a> Call<'a> {
     }
 
     /// The directory and the last name of the path that a call names.
-    pub fn last(&self, name: ObjectArg) -> Checked<Last> {
+    pub fn last(&self, name: ObjectArg) -> Checked<LastComponent> {
         let ObjectArg::Path { directory, address, .. } = name else { return Err(Errno::INVAL.into()) };
         self.walk(ResolveFlags::empty()).find_parent(|| self.fd_or_cwd(directory), &self.path(address)?)
     }

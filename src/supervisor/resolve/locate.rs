@@ -153,7 +153,8 @@ impl Resolver {
             has_stable_ctime,
         };
         let zone = self.devices.get(&stat.device()).copied();
-        if let Some(zone) = zone.or_else(|| self.nameless.holds(fd.as_fd(), &stat).then_some(Zone::Anonymous)) {
+        if let Some(zone) = zone.or_else(|| self.anonymous_devices.holds(fd.as_fd(), &stat).then_some(Zone::Anonymous))
+        {
             let label = zone.is_private().then(|| self.subject.label.clone());
             return Ok(plain(EffectiveLabel::new(zone, label), Xattrs::default(), false));
         }
@@ -220,7 +221,7 @@ impl Resolver {
     }
 
     /// An `O_PATH` fd for an absolute path in the session, following no link. It makes no access check.
-    pub fn handle_at(&self, path: &[u8]) -> sys::Result<OwnedFd> {
+    pub fn open_path(&self, path: &[u8]) -> sys::Result<OwnedFd> {
         let how = ResolveFlags::IN_ROOT | ResolveFlags::NO_SYMLINKS;
         rustix::fs::openat2(&self.directories.root, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), how)
     }

@@ -32,7 +32,7 @@ pub use locate::AnonymousDevices;
 pub use object::{EffectiveLabel, Object, Writable, Zone};
 use object::{ObjectFd, ParentEntry};
 pub use proc::ProcEntry;
-pub use walk::{Last, Lookup, PathWalk, StatResult};
+pub use walk::{LastComponent, Lookup, PathWalk, StatResult};
 
 /// Bounds the climb through `..`, which concurrent renames could otherwise keep going for ever.
 const MAX_DEPTH: usize = 1 << 16;
@@ -46,7 +46,7 @@ pub struct Resolver {
     tree_ancestors: Vec<FileId>,
     /// The zones that are whole file systems, by device.
     devices: FxHashMap<u64, Zone>,
-    pub nameless: AnonymousDevices,
+    pub anonymous_devices: AnonymousDevices,
     directories: DirectoryCache,
     opened: Mutex<locate::OpenFileCache>,
 }
@@ -66,7 +66,7 @@ impl Resolver {
             zone_roots: FxHashMap::default(),
             tree_ancestors: Vec::new(),
             devices: FxHashMap::default(),
-            nameless: AnonymousDevices::probe()?,
+            anonymous_devices: AnonymousDevices::probe()?,
             directories,
             opened: Mutex::default(),
         };

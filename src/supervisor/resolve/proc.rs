@@ -52,7 +52,7 @@ impl ProcEntry {
 
     /// Whether the file contains a thread's name, which that thread can set to any bytes. It counts as
     /// such a file if its path cannot be read.
-    pub fn tells_a_name(object: &Object) -> bool {
+    pub fn contains_comm(object: &Object) -> bool {
         let Ok(path) = file::path_of_fd(object) else { return true };
         path.get(6).is_some_and(u8::is_ascii_digit)
             && [&b"/comm"[..], b"/stat", b"/status"].iter().any(|name| path.ends_with(name))

@@ -33,7 +33,7 @@ pub struct PathWalk<'a> {
 }
 
 /// A path's last name, which has not been looked up.
-pub struct Last {
+pub struct LastComponent {
     pub directory: Object,
     /// `.`, `..`, a real name, or empty for the root.
     pub name: Vec<u8>,
@@ -41,7 +41,7 @@ pub struct Last {
     pub has_slash: bool,
 }
 
-impl Last {
+impl LastComponent {
     pub fn is_real_name(&self) -> bool {
         !matches!(&self.name[..], b"" | b"." | b"..")
     }
@@ -58,7 +58,7 @@ pub enum StatResult {
 
 pub enum Lookup {
     Object(Object),
-    Missing(Last),
+    Missing(LastComponent),
 }
 
 impl Lookup {
@@ -92,7 +92,7 @@ fn may_search(directory: &Object) -> sys::Result<()> {
 
 impl PathWalk<'_> {
     /// Walks to the directory of a path's last name. `start` is where a relative path starts.
-    pub fn find_parent(&self, start: impl FnOnce() -> Checked<Object>, path: &[u8]) -> Checked<Last> {
+    pub fn find_parent(&self, start: impl FnOnce() -> Checked<Object>, path: &[u8]) -> Checked<LastComponent> {
         let (mut state, here) = self.begin(start, path)?;
         let last = self.resolve_parent(&mut state, here, path)?;
         if !last.name.is_empty() {
@@ -127,7 +127,7 @@ impl PathWalk<'_> {
         Ok((WalkState { scope: is_scoped.then(|| here.clone()), ancestors: Vec::new(), links: 0, depth: 0 }, here))
     }
 
-    fn resolve_parent(&self, state: &mut WalkState, mut here: Object, path: &[u8]) -> Checked<Last> {
+    fn resolve_parent(&self, state: &mut WalkState, mut here: Object, path: &[u8]) -> Checked<LastComponent> {
         let mut names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty());
         let last = names.next_back().unwrap_or_default();
         state.depth += 1;
@@ -138,11 +138,11 @@ impl PathWalk<'_> {
         }
         state.depth -= 1;
         require(here.stat.is_directory(), Errno::NOTDIR)?;
-        Ok(Last { directory: here, name: last.to_vec(), has_slash: path.ends_with(b"/") })
+        Ok(LastComponent { directory: here, name: last.to_vec(), has_slash: path.ends_with(b"/") })
     }
 
     /// Looks the last name of a path or of a link's target up, and follows it if it is a link that is to be followed.
-    fn resolve_last(&self, state: &mut WalkState, last: Last, follow: bool) -> Checked<Lookup> {
+    fn resolve_last(&self, state: &mut WalkState, last: LastComponent, follow: bool) -> Checked<Lookup> {
         if self.creates && state.depth == 0 && last.has_slash && last.is_real_name() {
             return Err(may_search(&last.directory).err().unwrap_or(Errno::ISDIR).into());
         }
@@ -157,7 +157,7 @@ impl PathWalk<'_> {
             object = match self.follow(state, last.directory, object)? {
                 Lookup::Object(object) => object,
                 Lookup::Missing(last) => {
-                    return Ok(Lookup::Missing(Last { has_slash: has_slash || last.has_slash, ..last }));
+                    return Ok(Lookup::Missing(LastComponent { has_slash: has_slash || last.has_slash, ..last }));
                 }
             };
         }

@@ -67,7 +67,7 @@ pub fn run(request: Launch) -> Result<Outcome> {
     }));
     let terminal = tracer::Terminal::remember();
     let (supervisor, first_fork, _registration) = launch::start(request)?;
-    std::thread::Builder::new().spawn(move || supervisor.recorder.run_finisher()).context("cannot start a thread")?;
+    std::thread::Builder::new().spawn(move || supervisor.recorder.run_background()).context("cannot start a thread")?;
     notify_loop::start(supervisor).context("cannot start a thread")?;
     let status = tracer::follow(supervisor, first_fork, terminal).context("lost hold of the session's processes")?;
     let refusals = supervisor.recorder.close(status)?;

@@ -163,7 +163,7 @@ pub fn of_file_system(directory: &Path) -> std::io::Result<Vec<Finding>> {
     let flags = OFlags::RDONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
     let file = File::from(rustix::fs::open(&path, flags, Mode::RUSR | Mode::WUSR)?);
     let labelled = xattr::set(file.as_fd(), c"user.mls.label", b"0", XattrFlags::empty());
-    let leased = reopen(&file, OFlags::RDONLY).and_then(|reader| ReadLease::prove(reader.as_fd()).map(drop));
+    let leased = reopen(&file, OFlags::RDONLY).and_then(|reader| ReadLease::take(reader.as_fd()).map(drop));
     std::fs::remove_file(path)?;
     let elsewhere = || "keep the tree on a local file system such as ext4, XFS or Btrfs".to_owned();
     Ok(vec![

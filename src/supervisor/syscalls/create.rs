@@ -6,7 +6,7 @@ use rustix::fs::{AtFlags, FileType, Mode, OFlags, RenameFlags};
 
 use crate::provenance::{Id, Origin};
 use crate::supervisor::resolve::Call;
-use crate::supervisor::resolve::{Last, Object};
+use crate::supervisor::resolve::{LastComponent, Object};
 use crate::supervisor::taint::Recorder;
 use crate::supervisor::task::call::{DONE, ObjectArg, Reply};
 use crate::supervisor::task::failure::{Checked, require};
@@ -30,7 +30,7 @@ fn new_xattrs(call: &Call, directory: &Object) -> Xattrs {
 }
 
 /// Checks that a name is free and that the session may add it. Returns its directory as it stands now.
-pub fn require_free_name(call: &Call, last: &Last) -> Checked<Object> {
+pub fn require_free_name(call: &Call, last: &LastComponent) -> Checked<Object> {
     require(last.is_real_name(), Errno::EXIST)?;
     let directory = call.resolver().refresh(&last.directory)?;
     match call.resolver().child(&directory, &last.name) {
@@ -45,7 +45,7 @@ pub fn require_free_name(call: &Call, last: &Last) -> Checked<Object> {
 pub fn create(
     call: &Call,
     recorder: &Recorder,
-    last: &Last,
+    last: &LastComponent,
     make: impl FnOnce(BorrowedFd<'_>, &[u8]) -> sys::Result<Option<OwnedFd>>,
 ) -> Checked<Object> {
     let seal = recorder.seal_of(&call.task)?;
@@ -101,7 +101,7 @@ pub fn unnamed(call: &Call, recorder: &Recorder, directory: &Object, flags: OFla
 }
 
 /// The last name of a path at which something other than a directory is to be made.
-pub fn last_without_slash(call: &Call, name: ObjectArg) -> Checked<Last> {
+pub fn last_without_slash(call: &Call, name: ObjectArg) -> Checked<LastComponent> {
     let last = call.last(name)?;
     if last.has_slash {
         require_free_name(call, &last)?;
@@ -127,7 +127,7 @@ pub fn node(call: &Call, recorder: &Recorder, name: ObjectArg, mode: i32) -> Che
     require(!matches!(kind, FileType::Symlink | FileType::Unknown), Errno::INVAL)?;
     let make = |directory: BorrowedFd<'_>, name: &[u8]| match kind {
         FileType::CharacterDevice | FileType::BlockDevice => {
-            sys::raw::access(directory, libc::W_OK).and(Err(Errno::PERM))
+            sys::passthrough::access(directory, libc::W_OK).and(Err(Errno::PERM))
         }
         _ => rustix::fs::mknodat(directory, name, kind, Mode::from_raw_mode(mode as u32), 0).map(|()| None),
     };

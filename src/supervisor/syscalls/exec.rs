@@ -166,7 +166,7 @@ pub fn verify(resolver: &Resolver, recorder: &Recorder, task: &Task, expected: O
         }
         // On Btrfs and overlayfs, `maps` and `stat` give different device numbers, so look the mapping up by its path.
         // No session can rename a system file. Anywhere else the inode number must match too.
-        let mapped = resolver.locate(resolver.handle_at(path.trim_ascii_start())?)?;
+        let mapped = resolver.locate(resolver.open_path(path.trim_ascii_start())?)?;
         require(mapped.zone() == Zone::System || has_inode(&mapped.stat), Errno::PERM)?;
         check_executable(resolver, recorder, &mapped)?;
         if !programs.iter().any(|program| program.stat.file_id() == mapped.stat.file_id()) {

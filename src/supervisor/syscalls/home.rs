@@ -10,7 +10,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use rustix::fs::{AtFlags, Dir, Mode, OFlags, RenameFlags};
 
 use crate::supervisor::resolve::Call;
-use crate::supervisor::resolve::{Last, Lookup, Object, Zone};
+use crate::supervisor::resolve::{LastComponent, Lookup, Object, Zone};
 use crate::supervisor::syscalls::create::{create, staging_name};
 use crate::supervisor::taint::Recorder;
 use crate::supervisor::task::failure::{Checked, require};
@@ -102,7 +102,7 @@ pub fn copy_up_followed_link(call: &Call, recorder: &Recorder, is_wanted: impl F
 fn adopt(call: &Call, recorder: &Recorder, link: &Object) -> Checked<()> {
     let (directory, name) = call.resolver().parent_and_name(link)?;
     let target = file::read_link(link)?;
-    let last = Last { directory, name, has_slash: false };
+    let last = LastComponent { directory, name, has_slash: false };
     let unlink = || {
         let _locked = call.tree().lock()?;
         // If it is not there, another process has been quicker.

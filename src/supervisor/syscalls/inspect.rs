@@ -74,7 +74,7 @@ pub fn readlink(call: &Call, recorder: &Recorder, directory: i32, first: usize) 
         }
     }
     target.truncate(room as usize);
-    recorder.told(&call.task, call.tasks, &link)?;
+    recorder.reading_metadata(&call.task, call.tasks, &link)?;
     call.task.write(call.word(first + 1), &target)?;
     Ok(Reply::Value(target.len() as i64))
 }

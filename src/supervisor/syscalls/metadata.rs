@@ -95,7 +95,7 @@ pub fn set_inode_flags(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     // Inode flags are content, as xattrs are. Archivers set those that a file has already, which writes nothing.
     if rustix::fs::ioctl_getflags(&fd)?.bits() != flags as u32 {
         let apply = || ioctl(fd.as_fd(), IntIoctl::SetInodeFlags, flags).map(drop);
-        recorder.set_attribute(&call.task, &object, apply)?;
+        recorder.set_xattr(&call.task, &object, apply)?;
     }
     DONE
 }

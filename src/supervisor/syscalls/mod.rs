@@ -52,8 +52,8 @@ pub struct Parts {
 /// is journalled with its rule, and the program gets `EACCES`.
 pub fn answer(call: &Call, parts: &Parts) -> sys::Result<Reply> {
     let (handler, recorder) = (dispatch::handler(call.name).ok_or(Errno::NOSYS)?, parts.recorder);
-    recorder.call_ended(&call.task);
-    recorder.require_journal()?;
+    recorder.syscall_returned(&call.task);
+    recorder.write_ahead()?;
     loop {
         match handler(call, parts) {
             Ok(reply) => return recorder.write_ahead().map(|()| reply),

@@ -11,7 +11,7 @@ use rustix::fs::{AtFlags, CWD, RenameFlags};
 use super::inotify_filter::Watchers;
 use super::{create, permit};
 use crate::supervisor::resolve::Call;
-use crate::supervisor::resolve::{Last, Object, Writable, Zone};
+use crate::supervisor::resolve::{LastComponent, Object, Writable, Zone};
 use crate::supervisor::taint::Recorder;
 use crate::supervisor::task::call::{DONE, ObjectArg, Reply};
 use crate::supervisor::task::failure::{Checked, require};
@@ -30,7 +30,7 @@ struct LockedEntry {
 
 impl LockedEntry {
     /// Looks the name up afresh. The caller must hold the tree's lock.
-    fn find(call: &Call, last: &Last) -> Checked<LockedEntry> {
+    fn find(call: &Call, last: &LastComponent) -> Checked<LockedEntry> {
         let directory = call.resolver().refresh(&last.directory)?;
         let object = match call.resolver().child(&directory, &last.name) {
             Err(failure) if failure.is(Errno::NOENT) => None,

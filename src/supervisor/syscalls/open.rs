@@ -13,7 +13,7 @@ use super::{create, permit};
 use crate::policy::Rule;
 use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::devices::Device;
-use crate::supervisor::resolve::{Last, Lookup, Object, PathWalk, Zone};
+use crate::supervisor::resolve::{LastComponent, Lookup, Object, PathWalk, Zone};
 use crate::supervisor::syscalls::home;
 use crate::supervisor::taint::Recorder;
 use crate::supervisor::task::affinity::Affinity;
@@ -161,7 +161,7 @@ fn require_free_descriptor(call: &Call) -> Checked<()> {
     require((0..limit).rev().any(|number| call.task.descriptor(number).is_err()), Errno::MFILE)
 }
 
-fn new_file(call: &Call, recorder: &Recorder, last: &Last, request: &OpenRequest) -> Checked<Object> {
+fn new_file(call: &Call, recorder: &Recorder, last: &LastComponent, request: &OpenRequest) -> Checked<Object> {
     require_free_descriptor(call)?;
     let flags = request.flags | OFlags::EXCL | OFlags::CLOEXEC;
     create::create(call, recorder, last, |directory, name| {
@@ -250,7 +250,7 @@ fn open_special(call: &Call, recorder: &Recorder, object: &Object, flags: OFlags
     let open = || file::reopen(object, flags);
     Ok(match Device::of(object) {
         Some(Device::CallersTerminal) => controlling_terminal(call, object, flags)?,
-        Some(Device::Master) => open().and_then(|master| recorder.new_terminal(master.as_fd()).map(|()| master))?,
+        Some(Device::Master) => open().and_then(|master| recorder.new_pty(master.as_fd()).map(|()| master))?,
         Some(_) => open()?,
         None if object.stat.is_directory() || flags.contains(OFlags::NONBLOCK) => open()?,
         None => call.blocking(open)?,
@@ -267,7 +267,7 @@ fn controlling_terminal(call: &Call, tty: &Object, flags: OFlags) -> Checked<Own
     }
     let own = call
         .resolver()
-        .handle_at(format!("/dev/pts/{}", rustix::fs::minor(device)).as_bytes())
+        .open_path(format!("/dev/pts/{}", rustix::fs::minor(device)).as_bytes())
         .map_err(|_| Errno::NXIO)?;
     Ok(file::reopen(own, flags)?)
 }

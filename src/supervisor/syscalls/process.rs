@@ -148,7 +148,7 @@ pub fn set_foreground(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     };
     if !is_ours()? {
         // We are a job in the background, and wait to be brought forward as the shell would have.
-        recorder.at_rest(|| _ = signal::stop_by(libc::SIGTTIN));
+        recorder.while_unlocked(|| _ = signal::stop_by(libc::SIGTTIN));
         require(is_ours()?, Errno::IO)?;
     }
     if group != [0; 4] {

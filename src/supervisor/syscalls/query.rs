@@ -13,8 +13,8 @@ use crate::policy::Refusal;
 use crate::provenance::Assessment;
 use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::{Lookup, Object};
-use crate::supervisor::taint::Depth;
 use crate::supervisor::taint::Recorder;
+use crate::supervisor::taint::Tracking;
 use crate::supervisor::task::failure::Checked;
 use crate::sys::privilege::privileged;
 use crate::sys::stat::Stat;
@@ -65,7 +65,7 @@ fn odi(call: &Call, recorder: &Recorder, replays: &Replays, object: &Object) -> 
         _ => None,
     };
     let replay = || {
-        recorder.settle();
+        recorder.catch_up();
         // If the journal is damaged, the empty assessment makes each file Public at its label.
         privileged(|| Inventory::load(call.tree())).map(|inventory| inventory.assessment).unwrap_or_default()
     };
@@ -77,7 +77,7 @@ fn odi(call: &Call, recorder: &Recorder, replays: &Replays, object: &Object) -> 
             None => Ok(Odi { private: false, ..odi }),
         })
     };
-    let odi = call.blocking(|| replays.with_recent(call.task.process.slot, replay, answer))?;
+    let odi = call.blocking(|| replays.with_recent(call.task.process.vertex, replay, answer))?;
     let redact = |label: Option<Label>| label.filter(|label| call.subject().label.dominates(label));
     json(&Odi { isl: redact(odi.isl), dr: redact(odi.dr), ..odi })
 }
@@ -91,10 +91,10 @@ fn own_odi(assessment: &Assessment, object: &Object) -> sys::Result<Odi> {
 fn status(call: &Call, recorder: &Recorder, replays: &Replays) -> Checked<Vec<u8>> {
     let tree = call.tree();
     let replay = || {
-        recorder.settle();
-        let status = || SessionStatus::of(tree, &call.subject().label, recorder.id, call.task.process.slot);
+        recorder.catch_up();
+        let status = || SessionStatus::of(tree, &call.subject().label, recorder.id, call.task.process.vertex);
         privileged(status).inspect_err(|error| tracing::warn!("{error:#}")).map_err(|_| Errno::IO)
     };
     let status = call.blocking(|| replays.run(replay)?)?;
-    json(&SessionStatus { provenance: recorder.depth == Depth::Provenance, ..status })
+    json(&SessionStatus { provenance: recorder.tracking == Tracking::Provenance, ..status })
 }

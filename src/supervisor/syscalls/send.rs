@@ -7,7 +7,7 @@ use super::socket::{Address, socket_argument};
 use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::Object;
 use crate::supervisor::taint::Recorder;
-use crate::supervisor::taint::{End, Span};
+use crate::supervisor::taint::{Endpoint, Span};
 use crate::supervisor::task::call::{Reply, is_nonblocking};
 use crate::supervisor::task::failure::{Checked, require};
 use crate::sys::abi::cmsg::{self, ControlMessage};
@@ -104,9 +104,9 @@ fn send(call: &Call, recorder: &Recorder, socket: &Object, mut message: Message,
     let destination =
         message.address.as_ref().filter(|_| is_addressable).map(|address| (&address.given[..], file.as_ref()));
     for passed in &passed {
-        recorder.passing(socket, destination, Stat::of(passed)?.file_id())?;
+        recorder.sending_fd(socket, destination, Stat::of(passed)?.file_id())?;
     }
-    let end = destination.map_or(End::Object(socket), |(given, file)| End::Addressed(socket, given, file));
+    let end = destination.map_or(Endpoint::Object(socket), |(given, file)| Endpoint::Addressed(socket, given, file));
     let credentials =
         if family == libc::AF_UNIX && rustix::process::getuid().is_root() { own_credentials(call) } else { Vec::new() };
     let mut control = [&credentials[..], &message.control].concat();

@@ -9,7 +9,7 @@ use super::inotify_filter::Watchers;
 use crate::supervisor::resolve::Call;
 use crate::supervisor::syscalls::transfer;
 use crate::supervisor::taint::Recorder;
-use crate::supervisor::taint::{End, Ipc, Span};
+use crate::supervisor::taint::{Endpoint, Ipc, Span};
 use crate::supervisor::task::Task;
 use crate::supervisor::task::call::Reply;
 use crate::supervisor::task::failure::Checked;
@@ -27,7 +27,7 @@ pub fn queue_signal(call: &Call, recorder: &Recorder) -> Checked<Reply> {
         &call.task,
         call.tasks,
         None,
-        Some(End::Process(&target(call, call.int(0))?.process)),
+        Some(Endpoint::Process(&target(call, call.int(0))?.process)),
         Span::Call,
     )?;
     Ok(Reply::Proceed)
@@ -37,7 +37,7 @@ pub fn queue_signal(call: &Call, recorder: &Recorder) -> Checked<Reply> {
 pub fn prlimit(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     if call.int(0) != 0 {
         let other = target(call, call.int(0))?;
-        let if_given = |pointer| (call.word(pointer) != 0).then_some(End::Process(&other.process));
+        let if_given = |pointer| (call.word(pointer) != 0).then_some(Endpoint::Process(&other.process));
         recorder.transfer(&call.task, call.tasks, if_given(3), if_given(2), Span::Call)?;
     }
     Ok(Reply::Proceed)
@@ -45,7 +45,7 @@ pub fn prlimit(call: &Call, recorder: &Recorder) -> Checked<Reply> {
 
 /// `shmctl`, `msgctl` and `semctl`, with their command.
 pub fn ipc_control(call: &Call, recorder: &Recorder, command: i32) -> Checked<Reply> {
-    let settings = Some(End::Ipc(Ipc::Settings));
+    let settings = Some(Endpoint::Ipc(Ipc::Settings));
     match command {
         libc::IPC_RMID => {}
         libc::IPC_SET => recorder.transfer(&call.task, call.tasks, None, settings, Span::Call)?,
@@ -55,7 +55,7 @@ pub fn ipc_control(call: &Call, recorder: &Recorder, command: i32) -> Checked<Re
 }
 
 pub fn mq_notify(call: &Call, recorder: &Recorder) -> Checked<Reply> {
-    recorder.transfer(&call.task, call.tasks, None, Some(End::Ipc(Ipc::Notifications)), Span::Call)?;
+    recorder.transfer(&call.task, call.tasks, None, Some(Endpoint::Ipc(Ipc::Notifications)), Span::Call)?;
     Ok(Reply::Proceed)
 }
 
@@ -66,7 +66,7 @@ pub fn receive(call: &Call, recorder: &Recorder, watchers: &'static Watchers, fl
         recorder.transfer(
             &call.task,
             call.tasks,
-            Some(End::ErrorQueue(&call.descriptor(call.int(0))?)),
+            Some(Endpoint::ErrorQueue(&call.descriptor(call.int(0))?)),
             None,
             Span::Call,
         )?;

@@ -20,7 +20,7 @@ pub fn socket(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Re
     if !has_network {
         return Ok(Reply::Proceed);
     }
-    recorder.may_go_out(&call.task)?;
+    recorder.check_host_socket(&call.task)?;
     // We are in the host's network. The session's Unix sockets, abstract ones too, stay in its own.
     Ok(Reply::descriptor(socket::create(call.int(0), call.int(1), call.int(2))?, call.int(1)))
 }
@@ -51,7 +51,7 @@ impl Address {
     ) -> Checked<Address> {
         require((0..=sockaddr::LONGEST as i32).contains(&length), Errno::INVAL)?;
         let (family, is_own_network) =
-            (socket::family(socket.as_fd())?, socket::network(socket.as_fd())? == recorder.own_network);
+            (socket::family(socket.as_fd())?, socket::netns_cookie(socket.as_fd())? == recorder.own_network);
         let address = Address { given: call.bytes(address, length as usize)?, family, is_own_network };
         // A socket that came from the caller, at the start or later by `SCM_RIGHTS`, is in another network namespace,
         // and the caller may still hold it. If we bound or connected it for the session, the caller would have a

@@ -12,7 +12,7 @@ use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::Object;
 use crate::supervisor::resolve::devices::{self, Device};
 use crate::supervisor::taint::Recorder;
-use crate::supervisor::taint::{End, Ipc, Span};
+use crate::supervisor::taint::{Endpoint, Ipc, Span};
 use crate::supervisor::task::call::{DONE, Reply};
 use crate::supervisor::task::failure::{Checked, require};
 use crate::sys::Errno;
@@ -76,8 +76,8 @@ pub fn between_descriptors(call: &Call, recorder: &Recorder, watchers: &'static 
     recorder.transfer(
         &call.task,
         call.tasks,
-        from.as_ref().map(End::Object),
-        to.as_ref().map(End::Object),
+        from.as_ref().map(Endpoint::Object),
+        to.as_ref().map(Endpoint::Object),
         Span::Call,
     )?;
     Ok(Reply::Proceed)
@@ -85,9 +85,9 @@ pub fn between_descriptors(call: &Call, recorder: &Recorder, watchers: &'static 
 
 /// Truncates a file to 0. That resets its provenance, so the supervisor does it, and knows that it succeeded.
 pub fn empty(call: &Call, recorder: &Recorder, object: &Object, writer: BorrowedFd<'_>) -> Checked<()> {
-    recorder.may_empty(&call.task, object)?;
+    recorder.check_truncation(&call.task, object)?;
     rustix::fs::ftruncate(writer, 0)?;
-    recorder.emptied(&call.task, object)
+    recorder.truncated(&call.task, object)
 }
 
 /// Empties a file, or records that it is about to be given another length.
@@ -96,7 +96,7 @@ pub fn resize(call: &Call, recorder: &Recorder, object: &Object, writer: Borrowe
     if length == 0 {
         empty(call, recorder, object, writer)
     } else {
-        recorder.transfer(&call.task, call.tasks, None, Some(End::Object(object)), Span::Call)
+        recorder.transfer(&call.task, call.tasks, None, Some(Endpoint::Object(object)), Span::Call)
     }
 }
 
@@ -140,7 +140,7 @@ pub fn fallocate(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     };
     let only_allocates = (mode - FallocateFlags::KEEP_SIZE).is_empty();
     require(only_allocates || !call.inherited.is_append_only(&object), Errno::PERM)?;
-    recorder.transfer(&call.task, call.tasks, None, Some(End::Object(&object)), Span::Call)?;
+    recorder.transfer(&call.task, call.tasks, None, Some(Endpoint::Object(&object)), Span::Call)?;
     if only_allocates || may_continue(call) {
         return Ok(Reply::Proceed);
     }
@@ -159,10 +159,10 @@ pub fn vmsplice(call: &Call, recorder: &Recorder) -> Checked<Reply> {
             &call.task,
             call.tasks,
             None,
-            sink(call, pipe)?.as_ref().map(End::Object),
+            sink(call, pipe)?.as_ref().map(Endpoint::Object),
             Span::Mapping,
         )?,
-        false => recorder.transfer(&call.task, call.tasks, Some(End::Object(&pipe)), None, Span::Call)?,
+        false => recorder.transfer(&call.task, call.tasks, Some(Endpoint::Object(&pipe)), None, Span::Call)?,
     }
     Ok(Reply::Proceed)
 }
@@ -173,7 +173,7 @@ pub fn mmap(call: &Call, recorder: &Recorder) -> Checked<Reply> {
     let file = (!is_anonymous).then(|| source(call, call.int(4))).transpose()?;
     match file.filter(|file| Device::of(file).is_none() || file.stat.rdev() != devices::ZERO) {
         None if is_shared => {
-            recorder.transfer(&call.task, call.tasks, Some(End::Memory), Some(End::Memory), Span::Mapping)?
+            recorder.transfer(&call.task, call.tasks, Some(Endpoint::Memory), Some(Endpoint::Memory), Span::Mapping)?
         }
         None => {}
         Some(file) => {
@@ -182,8 +182,8 @@ pub fn mmap(call: &Call, recorder: &Recorder) -> Checked<Reply> {
             recorder.transfer(
                 &call.task,
                 call.tasks,
-                Some(End::Object(&file)),
-                written.as_ref().map(End::Object),
+                Some(Endpoint::Object(&file)),
+                written.as_ref().map(Endpoint::Object),
                 Span::Mapping,
             )?;
         }
@@ -194,13 +194,13 @@ pub fn mmap(call: &Call, recorder: &Recorder) -> Checked<Reply> {
 /// `eventfd`. The supervisor creates it, so that the recorder can follow it as a channel.
 pub fn create_eventfd(call: &Call, recorder: &Recorder, flags: i32) -> Checked<Reply> {
     let fd = eventfd(call.int(0) as u32, EventfdFlags::from_bits_retain(flags as u32) | EventfdFlags::CLOEXEC)?;
-    recorder.new_counter(fd.as_fd())?;
+    recorder.new_eventfd(fd.as_fd())?;
     Ok(Reply::descriptor(fd, flags))
 }
 
 /// System V shared memory, message queues and semaphores, each a channel named by its id.
 pub fn ipc(call: &Call, recorder: &Recorder) -> Checked<Reply> {
-    let end = |object: fn(i32) -> Ipc| Some(End::Ipc(object(call.int(0))));
+    let end = |object: fn(i32) -> Ipc| Some(Endpoint::Ipc(object(call.int(0))));
     match call.name {
         Sysno::shmat => recorder.transfer(
             &call.task,

@@ -46,7 +46,7 @@ fn record_read(call: &Call, recorder: &Recorder, object: &Object) -> Checked<()>
     if object.zone() == Zone::Unlocated && !call.inherited.is_callers_choice(object) {
         return Err(object.refusal(Rule::System));
     }
-    recorder.told(&call.task, call.tasks, object)
+    recorder.reading_metadata(&call.task, call.tasks, object)
 }
 
 /// Whether an xattr's name is itself content. Those of `system.*` are fixed by the kernel.
@@ -123,7 +123,7 @@ fn change(
     require(key != c"security.selinux", Errno::NOTSUP)?;
     require(!is_privileged_xattr(key.to_bytes()), Errno::PERM)?;
     match is_content {
-        true => recorder.set_attribute(&call.task, object, apply)?,
+        true => recorder.set_xattr(&call.task, object, apply)?,
         false => apply()?,
     }
     DONE

@@ -95,7 +95,7 @@ impl ChannelKey {
     /// The channel that is read or written through a pipe, device, eventfd or message queue.
     /// None if no content moves between processes, as with `/dev/null` or a timerfd.
     pub fn of(session: &SessionFacts, object: &Object, writes: bool) -> sys::Result<Option<ChannelKey>> {
-        let (file_id, anonymous) = (object.stat.file_id(), &session.resolver.nameless);
+        let (file_id, anonymous) = (object.stat.file_id(), &session.resolver.anonymous_devices);
         Ok(Some(match Device::of(object) {
             Some(Device::Harmless) => return Ok(None),
             Some(Device::CallersTerminal) => return Ok((!writes).then_some(Self::TypedInput)),
@@ -142,7 +142,7 @@ impl ChannelKey {
 /// Whether an object that `stat` calls a regular file is really a channel: an eventfd or a POSIX message queue.
 pub fn is_channel_file(session: &SessionFacts, object: &Object) -> sys::Result<bool> {
     const MQUEUE_MAGIC: i64 = 0x1980_0202;
-    Ok(object.stat.device() == session.resolver.nameless.events
+    Ok(object.stat.device() == session.resolver.anonymous_devices.events
         || object.zone() == Zone::Unlocated && rustix::fs::fstatfs(object)?.f_type == MQUEUE_MAGIC)
 }
 

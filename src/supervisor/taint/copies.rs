@@ -29,7 +29,7 @@ impl Original {
     /// A file with no owner counts at its label whatever it holds, so it does not matter if it has changed
     /// since it was read. A failure only means that there is no `copy` evidence.
     fn hash(&self, resolver: &Resolver, size: u64) -> Option<Box<Content>> {
-        let fd = resolver.handle_at(&self.path).ok()?;
+        let fd = resolver.open_path(&self.path).ok()?;
         Stat::of(&fd).ok().filter(|stat| stat.file_id() == self.file_id && stat.size() == size)?;
         content_of(file::open_for_reading(fd.as_fd()).ok()?.as_fd(), size).ok().map(Box::new)
     }

@@ -41,5 +41,5 @@ mod tree_channels;
 
 pub use channels::Ipc;
 pub use processes::shortened;
-pub use recorder::{Endpoint as End, Recorder, Span};
-pub use session::Tracking as Depth;
+pub use recorder::{Endpoint, Recorder, Span};
+pub use session::Tracking;

@@ -61,7 +61,7 @@ impl Processes {
     pub fn begin_syscall(&mut self, graph: &mut TaintGraph, task: &Task, mut edges: Vec<Edge>) {
         edges.iter().for_each(|edge| graph.open(*edge));
         self.syscalls.entry(task.id).or_default().append(&mut edges);
-        task.is_flowing.store(true, SeqCst);
+        task.has_open_edges.store(true, SeqCst);
     }
 
     pub fn end_syscall(&mut self, graph: &mut TaintGraph, task: &Task) {
@@ -69,7 +69,7 @@ impl Processes {
             graph.close(edge);
             graph.note_write(edge.to, 0);
         }
-        task.is_flowing.store(false, SeqCst);
+        task.has_open_edges.store(false, SeqCst);
     }
 
     /// Opens a process's edges for a new mapping. Each process that shares its address space gets them too,

@@ -48,7 +48,7 @@ impl TreeChannels {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(vacancy) => {
                 let _lock = session.tree.lock()?;
-                let mut lock_file = session.tree.meeting_file(&format!("channel-{}", file_id.inode))?;
+                let mut lock_file = session.tree.open_run_file(&format!("channel-{}", file_id.inode))?;
                 let is_first = lock_file.try_lock().is_ok();
                 let joined = (if is_first { lock_file.set_len(0) } else { Ok(()) })
                     .and_then(|()| lock_file.lock_shared())

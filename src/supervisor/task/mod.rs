@@ -27,7 +27,7 @@ use cwd::CwdCache;
 pub struct Process {
     pub id: i32,
     /// The process's node in the taint graph.
-    pub slot: Node,
+    pub vertex: Node,
     pub umask: AtomicU32,
     /// Whether the process has cleared `PR_SET_DUMPABLE`, which the supervisor emulates.
     pub is_undumpable: AtomicBool,
@@ -38,11 +38,11 @@ pub struct Process {
 
 impl Process {
     /// Process 1. It is a fork of the supervisor, so it is not dumpable: no tracee may read its memory.
-    pub fn first(id: i32, slot: Node, umask: u32) -> Process {
+    pub fn first(id: i32, vertex: Node, umask: u32) -> Process {
         let (is_undumpable, shares_descriptors) = (true.into(), false.into());
         Process {
             id,
-            slot,
+            vertex,
             umask: umask.into(),
             is_undumpable,
             shares_descriptors,
@@ -50,11 +50,11 @@ impl Process {
         }
     }
 
-    pub fn child(&self, id: i32, slot: Node) -> Process {
+    pub fn child(&self, id: i32, vertex: Node) -> Process {
         let (is_undumpable, program) = (self.is_undumpable.load(SeqCst).into(), self.program.lock().clone().into());
         Process {
             id,
-            slot,
+            vertex,
             umask: self.umask.load(SeqCst).into(),
             is_undumpable,
             shares_descriptors: false.into(),
@@ -71,7 +71,7 @@ pub struct Task {
     /// Whether the supervisor interrupted its last syscall for a pending signal.
     pub was_interrupted: AtomicBool,
     /// Whether the recorder holds the flows of its last call open.
-    pub is_flowing: AtomicBool,
+    pub has_open_edges: AtomicBool,
     /// Whether it has ever been pinned to a CPU.
     pub was_pinned: AtomicBool,
     /// Whether a handler is running for it, and is not in a blocking step.
@@ -104,7 +104,7 @@ impl Task {
             process,
             cwd,
             was_interrupted: AtomicBool::default(),
-            is_flowing: AtomicBool::default(),
+            has_open_edges: AtomicBool::default(),
             was_pinned: AtomicBool::default(),
             is_being_handled: AtomicBool::default(),
             is_alive: RwLock::new(true),
@@ -242,7 +242,7 @@ impl Task {
 
     /// One of its soft resource limits.
     pub fn soft_limit(&self, resource: libc::__rlimit_resource_t) -> sys::Result<u64> {
-        self.while_alive(|| sys::raw::soft_limit(self.id, resource)).or_else(|_| {
+        self.while_alive(|| sys::passthrough::soft_limit(self.id, resource)).or_else(|_| {
             // `prlimit` fails if our real uid is not the user's. `/proc/TID/limits` has a line per resource, with a
             // number or "unlimited".
             let limits = String::from_utf8_lossy(&self.read_proc_file("limits")?).into_owned();

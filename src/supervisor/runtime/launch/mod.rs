@@ -22,7 +22,7 @@ use crate::supervisor::resolve::home::Home;
 use crate::supervisor::resolve::inherited::{self, InheritedFds};
 use crate::supervisor::runtime::notify_loop::Receivers;
 use crate::supervisor::syscalls::home::refresh_links;
-use crate::supervisor::taint::{Depth, Recorder};
+use crate::supervisor::taint::{Recorder, Tracking};
 use crate::supervisor::task::affinity::Affinity;
 use crate::supervisor::task::call::RawCall;
 use crate::supervisor::task::{Process, Task};
@@ -66,11 +66,11 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
     // A home that is missing, or that the user could not reach, is an empty one.
     let real_home = credentials.as_login(|| account.home.as_ref().and_then(|path| BindSource::open(path).ok()))?;
     let real_home_path = real_home.as_ref().map(|home| home.path.clone());
-    let depth = match provenance {
-        true => Depth::Provenance,
+    let tracking = match provenance {
+        true => Tracking::Provenance,
         // On overlayfs only an observed `mmap` lets odef see that a mapped file still has a writer.
-        false if tree.has_seals() || crate::sys::layout::is_on_overlayfs(&tree.root)? => Depth::Seals,
-        false => Depth::Opens,
+        false if tree.has_seals() || crate::sys::layout::is_on_overlayfs(&tree.root)? => Tracking::Seals,
+        false => Tracking::Opens,
     };
     let mounts = Mounts::plan(tree, &home, real_home)?;
     let environment = environment::for_session(environment, &subject.label, &mounts, account.home.as_deref());
@@ -81,7 +81,7 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
         account: &account,
         command: &command,
         environment: &environment,
-        depth,
+        tracking,
         caller: &caller,
     };
     let (first_fork, listener, own_network) = spawn_init(&plan, &credentials).map_err(requirements::add_remedy)?;
@@ -91,7 +91,7 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
     let _ = rustix::io::fcntl_dupfd_cloexec(rustix::stdio::stderr(), sys::descriptor_limit().min(4096) as i32 - 1);
 
     let umask = caller.umask.bits();
-    let init_task = |slot| Task::new(init, Arc::new(Process::first(init, slot, umask)), Arc::default());
+    let init_task = |vertex| Task::new(init, Arc::new(Process::first(init, vertex, umask)), Arc::default());
     let first = init_task(0);
 
     let root = first.open_proc_link("root").context("cannot open the session's root")?;
@@ -116,7 +116,7 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
         replays: Default::default(),
         resolver,
         inherited,
-        recorder: Recorder::new(tree, resolver, inherited, journal, depth, own_network),
+        recorder: Recorder::new(tree, resolver, inherited, journal, tracking, own_network),
         tasks: Default::default(),
         home,
         watchers: Default::default(),

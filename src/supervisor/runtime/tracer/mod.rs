@@ -119,7 +119,7 @@ impl Tracer {
             .for_each(|(_, (stop, _))| stop.kill());
         // The command's other processes have had time to stop too, so stop ourselves, for the caller's shell to see.
         if let Some(number) = self.suspension.take_if(|_| !is_busy) {
-            self.supervisor.recorder.at_rest(|| _ = signal::stop_by(number));
+            self.supervisor.recorder.while_unlocked(|| _ = signal::stop_by(number));
         }
     }
 
@@ -151,7 +151,7 @@ impl Tracer {
             StopKind::SyscallExit => self.syscall_exit_stop(stop, &task),
             StopKind::SignalDelivery(_) if task.id == self.init => stop.resume(),
             StopKind::SignalDelivery(number) => {
-                restart::undo_spurious_eintr(&stop, &task, number, self.supervisor.recorder.depth);
+                restart::undo_spurious_eintr(&stop, &task, number, self.supervisor.recorder.tracking);
                 stop.deliver(number);
             }
             StopKind::GroupStop(number) => {
@@ -242,7 +242,7 @@ impl Tracer {
         let task = self.supervisor.tasks.remove(thread)?;
         self.supervisor.affinity.ended(thread);
         self.supervisor.execs.take(thread);
-        self.supervisor.recorder.call_ended(&task);
+        self.supervisor.recorder.syscall_returned(&task);
         self.supervisor.blocked.cancel(|_| false);
         Some(task)
     }
@@ -255,7 +255,7 @@ impl Tracer {
         };
         // A main thread is reported after all the others.
         if task.id == task.process.id {
-            self.supervisor.recorder.exited(task.process.slot);
+            self.supervisor.recorder.exited(task.process.vertex);
             self.supervisor.recorder.sweep_if_due(&self.supervisor.tasks);
         }
         if [self.command, self.init].contains(&task.id) {

@@ -10,21 +10,21 @@ use syscalls::Sysno;
 
 use crate::supervisor::syscalls::table::{self, Treatment};
 use crate::supervisor::syscalls::transfer;
-use crate::supervisor::taint::Depth;
+use crate::supervisor::taint::Tracking;
 use crate::supervisor::task::Task;
 use crate::supervisor::task::call::is_nonblocking;
 use crate::sys::arch::{InterruptedSyscall, Interruption, Restart};
 use crate::sys::trace::Stop;
 
 /// Call at a signal-delivery stop. If the registers cannot be read, the thread has been killed.
-pub fn undo_spurious_eintr(stop: &Stop, task: &Task, signal: i32, depth: Depth) {
+pub fn undo_spurious_eintr(stop: &Stop, task: &Task, signal: i32, tracking: Tracking) {
     let Ok(mut registers) = stop.registers() else { return };
     let Some(InterruptedSyscall { number, arguments, result }) = registers.interrupted_syscall() else { return };
     let Some(name) = Sysno::new(number) else { return };
     registers.restart_syscall(match result {
         // A terminal raises these two by itself, and means the call to fail.
         _ if signal == libc::SIGTTIN || signal == libc::SIGTTOU => return,
-        Interruption::RestartSys if !could_block(task, name, &arguments, depth) => Restart::Always,
+        Interruption::RestartSys if !could_block(task, name, &arguments, tracking) => Restart::Always,
         Interruption::Eintr if name != Sysno::close => Restart::IfNoHandler,
         _ => return,
     });
@@ -34,11 +34,11 @@ pub fn undo_spurious_eintr(stop: &Stop, task: &Task, signal: i32, depth: Depth) 
 
 /// Whether the syscall could have blocked without a supervisor. If not, restarting it is the same as if the signal had
 /// come just before it.
-fn could_block(task: &Task, name: Sysno, arguments: &[u64; 6], depth: Depth) -> bool {
+fn could_block(task: &Task, name: Sysno, arguments: &[u64; 6], tracking: Tracking) -> bool {
     match table::treatment(name, arguments) {
         Treatment::Mediate | Treatment::Trace => task.was_interrupted.load(SeqCst),
         Treatment::Observe if asks_not_to_wait(name, arguments) => false,
-        Treatment::Observe if depth != Depth::Opens => {
+        Treatment::Observe if tracking != Tracking::Opens => {
             let (from, to) = transfer::descriptors(name, arguments);
             let would_wait = |number, wanted| {
                 let Ok(fd) = task.descriptor(number) else { return false };

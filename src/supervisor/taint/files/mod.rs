@@ -25,7 +25,7 @@ pub use version::WrittenVersion;
 
 /// Whether no process, in any session or outside, has a file open or mapped for writing. An error counts as a writer.
 pub fn has_no_writers(reader: &OwnedFd) -> bool {
-    ReadLease::prove(reader.as_fd()).is_ok()
+    ReadLease::take(reader.as_fd()).is_ok()
 }
 
 #[derive(Default)]

@@ -42,7 +42,7 @@ use crate::tree::Tree;
 pub use transfer::{Endpoint, Span};
 
 pub struct Recorder {
-    pub depth: Tracking,
+    pub tracking: Tracking,
     /// The session's id in the journal.
     pub id: Id,
     /// The `SO_NETNS_COOKIE` of the session's own network namespace.
@@ -201,7 +201,7 @@ impl Recorder {
         let session = SessionFacts { tree, resolver, inherited, tracking, id, own_network };
         let state = Mutex::new(TaintState { parts: Parts::default(), journal: JournalQueue::new(journal) });
         let (originals, wakeup, blocks_syscalls) = Default::default();
-        Recorder { depth: tracking, id, own_network, session, state, originals, wakeup, blocks_syscalls }
+        Recorder { tracking, id, own_network, session, state, originals, wakeup, blocks_syscalls }
     }
 
     fn lock(&self) -> StateGuard<'_> {
@@ -220,20 +220,15 @@ impl Recorder {
         if self.blocks_syscalls.load(SeqCst) { self.lock().journal().flush() } else { Ok(()) }
     }
 
-    /// Fails if the journal has. Call it before a syscall is done.
-    pub fn require_journal(&self) -> sys::Result<()> {
-        self.write_ahead()
-    }
-
     /// Runs `work` with the journal written and no lock held that another session could be waiting for.
-    pub fn at_rest(&self, work: impl FnOnce()) {
+    pub fn while_unlocked(&self, work: impl FnOnce()) {
         let mut state = self.lock();
         state.flush_in_background();
         self.session.tree.while_unlocked(work);
     }
 
     /// The background thread. It sleeps for as long as nothing happens.
-    pub fn run_finisher(&self) -> ! {
+    pub fn run_background(&self) -> ! {
         loop {
             let mut guard = self.lock();
             self.wakeup.wait_while(&mut guard.state, |state| !state.parts.schedule.is_requested());
@@ -245,7 +240,7 @@ impl Recorder {
     }
 
     /// Finishes every file that has no writer, and writes the journal.
-    pub fn settle(&self) {
+    pub fn catch_up(&self) {
         self.finish_all();
         self.lock().flush_in_background();
     }
@@ -292,8 +287,8 @@ impl Recorder {
     }
 
     /// Call when a thread makes a syscall or exits, either of which shows that its previous syscall has returned.
-    pub fn call_ended(&self, task: &Task) {
-        if task.is_flowing.load(SeqCst) {
+    pub fn syscall_returned(&self, task: &Task) {
+        if task.has_open_edges.load(SeqCst) {
             let Parts { processes, graph, .. } = &mut *self.lock();
             processes.end_syscall(graph, task);
         }
@@ -303,12 +298,12 @@ impl Recorder {
     pub fn forked(&self, parent: &Task, shares_memory: bool) -> VertexId {
         let Parts { processes, graph, .. } = &mut *self.lock();
         processes.end_syscall(graph, parent);
-        processes.fork(graph, parent.process.slot, shares_memory)
+        processes.fork(graph, parent.process.vertex, shares_memory)
     }
 
     /// Call after an exec, before the new program runs. `programs` are the file that was named and its interpreters.
     pub fn executed(&self, task: &Task, programs: &[Object], arguments: Vec<Text>) -> Checked<()> {
-        let process = task.process.slot;
+        let process = task.process.vertex;
         let program = programs.first().map_or_else(Text::default, |it| self.session.journal_path(&it.path()));
         *task.process.program.lock() = program.clone();
         self.journalled(|state| {

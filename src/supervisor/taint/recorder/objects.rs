@@ -50,7 +50,7 @@ impl Recorder {
             FileType::Symlink => Kind::Link,
             _ => Kind::Channel,
         };
-        let (named, by, file_id) = (self.session.journal_object(object), task.process.slot, object.stat.file_id());
+        let (named, by, file_id) = (self.session.journal_object(object), task.process.vertex, object.stat.file_id());
         let state = &mut *self.lock();
         // The inode number may have been another object's a moment ago.
         state.indirect.forget(&mut state.graph, file_id);
@@ -111,7 +111,7 @@ impl Recorder {
         if (path.ends_with(b"/mem") || path.ends_with(b"/environ"))
             && let Some(entry) = ProcEntry::of(object, tasks)?
         {
-            let (state, process) = (&mut *self.lock(), entry.task.process.slot);
+            let (state, process) = (&mut *self.lock(), entry.task.process.vertex);
             let edge = Edge::all(process, state.channel(ChannelKey::AddressSpace(object.stat.file_id())));
             state.processes.map_in_address_space(&mut state.graph, process, &[edge]);
         }
@@ -144,7 +144,7 @@ impl Recorder {
     pub fn renamed(&self, task: &Task, object: &Object, from: &[u8], to: &[u8], over: Option<&Object>) {
         let (named, to) = (self.session.journal_object_at(object, from), self.session.journal_path(to));
         let (replaced, mut state) = (over.map(|over| self.session.journal_key(over)), self.lock());
-        state.graph.record(Event::Rename { by: task.process.slot, object: named, to, over: replaced });
+        state.graph.record(Event::Rename { by: task.process.vertex, object: named, to, over: replaced });
         if let Some(over) = over {
             // Replacing a file may make this one `edited`, which its last `Source` event does not reflect.
             state.files.get_mut(object.stat.file_id()).into_iter().for_each(|file| file.invalidate_read());
@@ -154,12 +154,12 @@ impl Recorder {
 
     pub fn linked(&self, task: &Task, object: &Object, to: &[u8]) {
         let (object, to) = (self.session.journal_object(object), self.session.journal_path(to));
-        self.lock().graph.record(Event::Link { by: task.process.slot, object, to });
+        self.lock().graph.record(Event::Link { by: task.process.vertex, object, to });
     }
 
     pub fn removed(&self, task: &Task, object: &Object, path: &[u8]) {
         let (named, mut state) = (self.session.journal_object_at(object, path), self.lock());
-        state.graph.record(Event::Remove { by: task.process.slot, object: named });
+        state.graph.record(Event::Remove { by: task.process.vertex, object: named });
         state.lost_name(object);
     }
 
@@ -192,11 +192,11 @@ impl Recorder {
         if is_own {
             return Ok(());
         }
-        self.journalled(|state| self.read_indirectly(state, task.process.slot, directory, SourceKind::Label))
+        self.journalled(|state| self.read_indirectly(state, task.process.vertex, directory, SourceKind::Label))
     }
 
     /// Call before a process gets a link's target, or the name or value of an xattr.
-    pub fn told(&self, task: &Task, tasks: &Tasks, object: &Object) -> Checked<()> {
+    pub fn reading_metadata(&self, task: &Task, tasks: &Tasks, object: &Object) -> Checked<()> {
         match object.zone() {
             _ if object.stat.is_file() || object.zone() == Zone::Proc => {
                 self.prepare_to_use(object, true)?;
@@ -205,17 +205,17 @@ impl Recorder {
             // The supervisor made this link, which leads into the user's real home.
             Zone::Home if object.stat.is_link() && !is_owned(object) => Ok(()),
             _ => self
-                .journalled(|state| self.read_indirectly(state, task.process.slot, object, metadata_reading(object))),
+                .journalled(|state| self.read_indirectly(state, task.process.vertex, object, metadata_reading(object))),
         }
     }
 
     /// Records that a process sets or removes an xattr, and then calls `change` to do that.
-    pub fn set_attribute(&self, task: &Task, object: &Object, change: impl FnOnce() -> sys::Result<()>) -> Checked<()> {
+    pub fn set_xattr(&self, task: &Task, object: &Object, change: impl FnOnce() -> sys::Result<()>) -> Checked<()> {
         self.seal_of(task)?;
         if object.stat.is_file() {
             return self.change_file_xattr(task, object, change);
         }
-        let (named, by, mut state) = (self.session.journal_object(object), task.process.slot, self.lock());
+        let (named, by, mut state) = (self.session.journal_object(object), task.process.vertex, self.lock());
         let Parts { graph, files, .. } = &mut *state;
         let node = graph.add(VertexKind::File);
         // A directory cannot be sealed.
@@ -229,13 +229,13 @@ impl Recorder {
     }
 
     /// Call with a new eventfd, before the program gets it.
-    pub fn new_counter(&self, eventfd: BorrowedFd<'_>) -> sys::Result<()> {
+    pub fn new_eventfd(&self, eventfd: BorrowedFd<'_>) -> sys::Result<()> {
         let Parts { channels, graph, .. } = &mut *self.lock();
         channels.reset_eventfd(graph, eventfd)
     }
 
     /// Call with the master of a new pseudo-terminal, before the program gets it.
-    pub fn new_terminal(&self, master: BorrowedFd<'_>) -> sys::Result<()> {
+    pub fn new_pty(&self, master: BorrowedFd<'_>) -> sys::Result<()> {
         let Parts { channels, graph, .. } = &mut *self.lock();
         channels.reset_pty(graph, master)
     }
@@ -282,7 +282,7 @@ impl Recorder {
     }
 
     /// Call before an fd of the object `sent` goes through a socket by `SCM_RIGHTS`.
-    pub fn passing(&self, socket: &Object, destination: Destination<'_>, sent: FileId) -> Checked<()> {
+    pub fn sending_fd(&self, socket: &Object, destination: Destination<'_>, sent: FileId) -> Checked<()> {
         let mut state = self.lock();
         let sinks = self.channel_keys(&mut state, socket, true, destination)?;
         state.sockets.send_fd(&self.session, socket, destination.is_some(), &sinks)?;

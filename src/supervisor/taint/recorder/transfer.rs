@@ -108,7 +108,7 @@ impl Recorder {
         (sink, sinks): (&Object, &Vertices),
         span: Span,
     ) -> sys::Result<()> {
-        let process = task.process.slot;
+        let process = task.process.vertex;
         match (from, span, sink.stat.is_file()) {
             // `mmap` of a file for writing.
             (_, Span::Mapping, true) if sink.zone().is_persistent() && layout::is_on_overlayfs(sink)? => {
@@ -143,7 +143,7 @@ impl Recorder {
         if sources.is_empty() && sinks.is_empty() {
             return Ok(());
         }
-        let (Parts { graph, files, processes, .. }, process) = (state, task.process.slot);
+        let (Parts { graph, files, processes, .. }, process) = (state, task.process.vertex);
         // A `splice` from a channel writes what arrives there, which may be nothing yet. The process is not its author.
         let relays = span == Span::Call && sources.iter().any(|(id, _)| graph.is(*id, VertexKind::Channel));
         let written = |moves| if relays && moves == Propagation::All { Propagation::Relay } else { moves };
@@ -175,7 +175,7 @@ impl Recorder {
         let object = match from {
             Endpoint::Object(object) | Endpoint::Addressed(object, ..) => object,
             Endpoint::ErrorQueue(socket) => return Ok(state.vertices([ChannelKey::ReturnedTo(socket.stat.file_id())])),
-            Endpoint::Process(process) => return Ok(only(process.slot)),
+            Endpoint::Process(process) => return Ok(only(process.vertex)),
             Endpoint::Ipc(ipc) => return Ok(state.vertices([ChannelKey::Ipc(ipc)])),
             Endpoint::Memory => return Ok(Vec::new()),
         };
@@ -197,7 +197,7 @@ impl Recorder {
         };
         let is_typed = match sources.first() {
             _ if self.session.inherited.is_typed(&object.stat) => true,
-            Some(&(source, _)) => is_here_document(&state.graph, object, source, task.process.slot)?,
+            Some(&(source, _)) => is_here_document(&state.graph, object, source, task.process.vertex)?,
             None => false,
         };
         sources.extend(state.vertices(is_typed.then_some(ChannelKey::TypedInput)));
@@ -209,7 +209,7 @@ impl Recorder {
             Endpoint::Addressed(socket, address, file) => {
                 self.channel_keys(state, socket, true, Some((address, file)))?
             }
-            Endpoint::Process(process) => return Ok(only(process.slot)),
+            Endpoint::Process(process) => return Ok(only(process.vertex)),
             Endpoint::Ipc(ipc) => vec![ChannelKey::Ipc(ipc)],
             Endpoint::ErrorQueue(_) | Endpoint::Memory => Vec::new(),
             Endpoint::Object(object) => match object.stat.kind() {
@@ -261,7 +261,7 @@ impl Recorder {
         }
         state.detect_other_writers(&self.session)?;
         let is_sealed_file = |id: &VertexId| state.mapped.contains(*id) && state.graph.seal(*id).is_some();
-        let sealed = state.processes.mapped_by(task.process.slot).filter(is_sealed_file);
+        let sealed = state.processes.mapped_by(task.process.vertex).filter(is_sealed_file);
         Ok(sealed.map(|id| (id, Propagation::SealsOnly)).collect())
     }
 
@@ -270,7 +270,7 @@ impl Recorder {
     pub(super) fn receive_mapped_seals(&self, state: &mut Parts, task: &Task) -> Checked<Option<Seal>> {
         let sealed = self.sealed_mappings(state, task)?;
         self.connect(state, task, &sealed, &[], Span::Call, None)?;
-        Ok(state.graph.seal(task.process.slot).cloned())
+        Ok(state.graph.seal(task.process.vertex).cloned())
     }
 
     /// The seal of what a process holds.
@@ -280,7 +280,7 @@ impl Recorder {
 
     /// Call before a process gets a socket of the host's network. Another thread could `dup2` it under a
     /// write of sealed content that has already been allowed.
-    pub fn may_go_out(&self, task: &Task) -> Checked<()> {
+    pub fn check_host_socket(&self, task: &Task) -> Checked<()> {
         let is_risky = task.process.shares_descriptors.load(SeqCst) && self.seal_of(task)?.is_some();
         if is_risky { Err(Failure::refused(Rule::SealedContent, "the host's network", None)) } else { Ok(()) }
     }
@@ -338,9 +338,9 @@ impl Recorder {
 /// A file under `/proc/PID` shows what that process holds.
 fn proc_sources(state: &mut Parts, task: &Task, tasks: &Tasks, object: &Object) -> Checked<Vertices> {
     let mut sources = match ProcEntry::of(object, tasks) {
-        Ok(Some(entry)) if !entry.is_of(task) => only(entry.task.process.slot),
+        Ok(Some(entry)) if !entry.is_of(task) => only(entry.task.process.vertex),
         // The taint of a process that has exited is forgotten, and it may have put what it held into its name.
-        Ok(None) if ProcEntry::tells_a_name(object) => state.vertices([ChannelKey::Unknown]),
+        Ok(None) if ProcEntry::contains_comm(object) => state.vertices([ChannelKey::Unknown]),
         Ok(_) => Vec::new(),
         // The thread has exited, but an open `mem` or `maps` may still show its process's memory.
         Err(failure) => return Err(if failure.is(Errno::NOENT) { Errno::SRCH.into() } else { failure }),

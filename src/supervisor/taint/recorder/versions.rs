@@ -47,7 +47,7 @@ impl Parts {
         let Some(file) = self.files.get_mut(object.stat.file_id()) else { return };
         let vertex = file.vertex();
         let Some(version) = file.written_mut() else { return };
-        version.note_write(self.processes.last_read(task.process.slot), edits);
+        version.note_write(self.processes.last_read(task.process.vertex), edits);
         if version.reader().is_some() {
             self.schedule.request(false);
         }
@@ -83,7 +83,7 @@ impl Recorder {
         }
         let vertex = self.current_version(state, object)?;
         let Parts { processes, graph, mapped, .. } = &mut **state;
-        processes.note_read(task.process.slot, graph.node(vertex));
+        processes.note_read(task.process.vertex, graph.node(vertex));
         if span == Span::Mapping && object.zone().is_persistent() {
             mapped.add(vertex, object)?;
         }
@@ -128,15 +128,15 @@ impl Recorder {
 
     /// Refuses to truncate a file that the process may not write because of its seal. Otherwise a shell's
     /// `>` would destroy the file's content for a write that is then refused.
-    pub fn may_empty(&self, task: &Task, object: &Object) -> Checked<()> {
+    pub fn check_truncation(&self, task: &Task, object: &Object) -> Checked<()> {
         let mut state = self.lock();
         let file = self.file_with_seal(&mut state, object)?;
-        let is_refused = state.graph.rejects_seals(file) && state.graph.seal(task.process.slot).is_some();
+        let is_refused = state.graph.rejects_seals(file) && state.graph.seal(task.process.vertex).is_some();
         if is_refused { Err(object.refusal(Rule::SealedContent)) } else { Ok(()) }
     }
 
     /// Call when a file has been truncated to length 0. It starts afresh, unless xattrs or the like remain.
-    pub fn emptied(&self, task: &Task, object: &Object) -> Checked<()> {
+    pub fn truncated(&self, task: &Task, object: &Object) -> Checked<()> {
         if !object.stat.is_file() || !is_in_writable_zone(object) {
             return Ok(());
         }
@@ -214,7 +214,7 @@ impl Recorder {
             self.current_version(state, object)?;
         }
         let (reader, named) = state.unlocked(|| (open_reader(object), self.session.journal_object(object)));
-        let (reader, by, vertex) = (reader?, task.process.slot, self.file_with_seal(state, object)?);
+        let (reader, by, vertex) = (reader?, task.process.vertex, self.file_with_seal(state, object)?);
         let is_mapped = state.mapped.contains(vertex);
         let (file, graph) = state.file(object);
         let old_generation = file.bump_generation(&self.session, graph, object, is_mapped)?;
@@ -252,7 +252,7 @@ impl Recorder {
             let node = graph.renew(file.vertex(), VertexKind::File);
             graph.record(Event::Create {
                 node,
-                by: task.process.slot,
+                by: task.process.vertex,
                 object: named.clone(),
                 kind: provenance::Kind::File,
             });
@@ -278,7 +278,7 @@ impl Recorder {
         named: provenance::ObjectRef,
         reader: Option<Arc<OwnedFd>>,
     ) {
-        let version = WrittenVersion::new(object, named, task.process.slot, reader);
+        let version = WrittenVersion::new(object, named, task.process.vertex, reader);
         let vertex = state.files.start_version(&mut state.graph, object, version);
         if self.session.tracking != Tracking::Provenance {
             state.graph.mark_foreign(vertex);
