@@ -1,5 +1,7 @@
 //! Reading `policy.toml`. Every error starts with its line, for the caller to put the file before.
 
+mod patterns;
+
 use std::path::{Component, Path};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -18,7 +20,8 @@ pub const DEFAULT_TEXT: &str = include_str!("default.toml");
 pub const LARGEST_FILE: usize = 48 << 10;
 
 const VERSION: i64 = 1;
-const KEYS: [&str; 5] = ["version", "network", "levels", "categories", "history"];
+const KEYS: &[&str] =
+    &["version", "network", "levels", "categories", "history", "readonly", "strict", "units", "paths", "environment"];
 
 type Value<'a> = Spanned<DeValue<'a>>;
 
@@ -40,7 +43,8 @@ impl Policy {
         }
         let network = file.or_default("network", |file, value| file.at(value, label(&names, value.get_ref())))?;
         let history = file.or_default("history", |file, list| file.history(list))?;
-        Ok(Policy { network, history, names, text: text.clone() })
+        let (paths, variables, units) = (file.path_rules(&names)?, file.variable_rules(&names)?, file.units()?);
+        Ok(Policy { network, history, paths, variables, units, names, text: text.clone() })
     }
 }
 

@@ -1,9 +1,14 @@
 //! A tree's policy: the names of its labels, and the access rules.
 
+#![allow(dead_code, unused_imports, reason = "the rules by pattern are parsed before anything applies them")]
+
 mod encoding;
 mod file;
 mod names;
+mod paths;
+mod pattern;
 mod rules;
+mod variables;
 
 use anyhow::{Context, Result};
 
@@ -11,7 +16,10 @@ use crate::label::Label;
 use crate::text::Text;
 pub use file::{DEFAULT_TEXT, LARGEST_FILE};
 use names::Names;
+pub use paths::{Effect, PathRule, PathRules, RuleState};
+pub use pattern::{Pattern, Patterns};
 pub use rules::{Refusal, Rule, Seal, Sharing, Subject};
+pub use variables::VariableRules;
 
 #[derive(Clone, Debug)]
 pub struct Policy {
@@ -19,6 +27,10 @@ pub struct Policy {
     pub network: Label,
     /// Files in a per-label home, relative to it, whose content counts as typed.
     pub history: Vec<String>,
+    pub paths: PathRules,
+    pub variables: VariableRules,
+    /// The directories that are lowered whole or not at all.
+    pub units: Patterns,
     /// The decoded file, from which [`Policy::parse`] gives this policy again.
     pub text: String,
     names: Names,
