@@ -71,6 +71,10 @@ pub enum Rule {
     Device,
     /// The call would reach into another process, or into the caller's terminal.
     Process,
+    /// The syscall table refuses the call with `EPERM`.
+    Syscall,
+    /// The syscall table refuses the call as a kernel without the feature would.
+    Unsupported,
 }
 
 /// A refused call, as the journal and `mls why` tell it.
@@ -82,6 +86,17 @@ pub struct Refusal {
     pub rule: Rule,
     /// The object's label, where it has one.
     pub label: Option<Label>,
+    /// The syscall table's reason, where the table refused the call. There is then no path.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+}
+
+impl Refusal {
+    /// Whether the call only asks about an object or a feature. Programs mostly go on after such a refusal.
+    pub fn is_probe(&self) -> bool {
+        const ASKING: [&str; 7] = ["access", "faccessat", "faccessat2", "stat", "lstat", "newfstatat", "statx"];
+        self.rule == Rule::Unsupported || ASKING.contains(&self.call.as_str())
+    }
 }
 
 /// Whom the rules are asked about: a user's session at a label.

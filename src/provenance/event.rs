@@ -186,6 +186,9 @@ pub enum Event {
     End {
         status: u8,
         refusals: u64,
+        /// If the session failed, the refusal that most likely made it fail.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        cause: Option<Box<Refusal>>,
     },
     /// A new process starts with all that its parent holds.
     Fork {

@@ -116,7 +116,7 @@ fn describe(event: &Event) -> Option<(String, Vec<&Text>)> {
             let flags: String = flags.into_iter().filter_map(|(is_given, flag)| is_given.then_some(flag)).collect();
             plain(format!("started a session{flags}: {}", command_line(command)))
         }
-        Event::End { status, refusals } => plain(format!("ended it with status {status}, refusals: {refusals}")),
+        Event::End { status, refusals, .. } => plain(format!("ended it with status {status}, refusals: {refusals}")),
         Event::Exec { program, arguments, .. } => (format!("ran {}", command_line(arguments)), vec![program]),
         Event::Source { object, reading: SourceKind::Program, .. } => of("executed", &object.path),
         Event::Source { object, label, .. } => (format!("read {} ({label})", object.path), vec![&object.path]),
@@ -128,6 +128,9 @@ fn describe(event: &Event) -> Option<(String, Vec<&Text>)> {
         Event::Link { object, to, .. } => (format!("linked {} as {to}", object.path), vec![&object.path, to]),
         Event::Remove { object, .. } => of("removed", &object.path),
         Event::Opened { object } => of("opened another user's", &object.path),
+        Event::Refusal(refusal) if refusal.reason.is_some() => {
+            plain(format!("was refused {} in {}", Text::new(&refusal.call), refusal.program))
+        }
         Event::Refusal(refusal) => (
             format!("was refused {} on {} in {}", Text::new(&refusal.call), refusal.path, refusal.program),
             vec![&refusal.path],

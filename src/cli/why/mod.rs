@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::output::{self, BAD, STRONG};
-use crate::policy::{Policy, Rule};
+use crate::policy::Rule;
 use crate::text::Text;
 pub use record::is_in_session;
 use record::{RefusalLog, Refused};
@@ -19,7 +19,7 @@ const MOST_SHOWN: usize = 10;
 
 const EXAMPLES: &str = "\
 Examples:
-  mls why              the latest refusals: this session's, or outside one the tree's
+  mls why              the latest refusals, the likely cause first: this session's, or outside one the tree's
   mls why notes.txt    those of one object, or else what the rules allow there";
 
 #[derive(clap::Args)]
@@ -33,13 +33,13 @@ impl WhyArguments {
     pub fn run(self) -> Result<()> {
         let record = RefusalLog::load(self.path.as_deref())?;
         let mut out = output::stdout();
-        let earlier = record.refusals.len().saturating_sub(MOST_SHOWN);
-        if earlier > 0 {
-            writeln!(out, "Earlier refusals left out: {earlier}. `mls why PATH` tells of one object.\n")?;
-        }
-        for (index, refused) in record.refusals[earlier..].iter().enumerate() {
+        for (index, refused) in record.refusals.iter().take(MOST_SHOWN).enumerate() {
             write!(out, "{}", if index == 0 { "" } else { "\n" })?;
-            print(&mut out, &record.policy, refused)?;
+            print(&mut out, &record, refused)?;
+        }
+        let others = record.refusals.len().saturating_sub(MOST_SHOWN);
+        if others > 0 {
+            writeln!(out, "\nEarlier refusals left out: {others}. `mls why PATH` tells of one object.")?;
         }
         match (&self.path, &record.refusals[..]) {
             (None, []) => writeln!(out, "No refusal is on record. If a program was denied, look at Unix permissions.")?,
@@ -53,13 +53,18 @@ impl WhyArguments {
     }
 }
 
-fn print(out: &mut impl Write, policy: &Policy, Refused { refusal, session, user, time }: &Refused) -> Result<()> {
-    let call = Text::new(&refusal.call);
-    writeln!(
-        out,
-        "{STRONG}{}{STRONG:#} was {BAD}refused{BAD:#} {call} on {STRONG}{}{STRONG:#}",
-        refusal.program, refusal.path
-    )?;
+fn print(out: &mut impl Write, record: &RefusalLog, refused: &Refused) -> Result<()> {
+    let (Refused { refusal, session, user, time, .. }, policy) = (refused, &record.policy);
+    write!(out, "{STRONG}{}{STRONG:#} was {BAD}refused{BAD:#} {}", refusal.program, Text::new(&refusal.call))?;
+    if refusal.reason.is_none() {
+        write!(out, " on {STRONG}{}{STRONG:#}", refusal.path)?;
+    }
+    writeln!(out)?;
+    if refused.is_cause {
+        writeln!(out, "  note     the last refusal before a failure")?;
+    } else if refusal.is_probe() {
+        writeln!(out, "  note     only a probe, which is usually harmless")?;
+    }
     write!(out, "  session  {}", policy.describe(session))?;
     if let Some((user, time)) = user.as_ref().zip(time.and_then(|time| jiff::Timestamp::from_millisecond(time).ok())) {
         write!(out, ", of {user}, at {}", time.strftime("%F %T UTC"))?;
@@ -71,5 +76,11 @@ fn print(out: &mut impl Write, policy: &Policy, Refused { refusal, session, user
         (None, _) => {}
     }
     let (rule, remedy) = wording::explain(refusal.rule, policy, session, refusal.label.as_ref());
-    Ok(writeln!(out, "  rule     {rule}\n  remedy   {remedy}")?)
+    writeln!(out, "  rule     {rule}")?;
+    let mut better = None;
+    if let Some(reason) = &refusal.reason {
+        writeln!(out, "  reason   {}", Text::new(reason))?;
+        better = wording::sandbox_remedy(&refusal.call);
+    }
+    Ok(writeln!(out, "  remedy   {}", better.unwrap_or(remedy))?)
 }

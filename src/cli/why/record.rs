@@ -11,7 +11,7 @@ use crate::cli::output;
 use crate::journal::replay;
 use crate::label::Label;
 use crate::policy::{Policy, Refusal};
-use crate::provenance::Event;
+use crate::provenance::{Event, Id};
 use crate::text::Text;
 use crate::tree::Tree;
 
@@ -24,11 +24,18 @@ pub struct Refused {
     /// The journal has these two, and a session's own record does not.
     pub user: Option<Text>,
     pub time: Option<i64>,
+    /// Whether it is the refusal that most likely stopped a program.
+    pub is_cause: bool,
+    /// The session's id in the journal.
+    by: Id,
 }
 
 impl Refused {
-    /// The object's absolute path.
-    fn path(&self, root: &Path) -> PathBuf {
+    /// The object's absolute path. It is empty for a call that the syscall table refused.
+    pub fn path(&self, root: &Path) -> PathBuf {
+        if self.refusal.reason.is_some() {
+            return PathBuf::new();
+        }
         let recorded = self.refusal.path.as_path();
         let in_home = recorded.strip_prefix("~").ok().and_then(|rest| Some(std::env::home_dir()?.join(rest)));
         in_home.unwrap_or_else(|| root.join(recorded))
@@ -41,7 +48,7 @@ pub struct RefusalLog {
     /// The tree's root.
     pub root: PathBuf,
     pub policy: Policy,
-    /// Oldest first, with only the last of those that are alike.
+    /// In the order of [`in_order`], with only the last of those that are alike.
     pub refusals: Vec<Refused>,
 }
 
@@ -51,6 +58,7 @@ struct SupervisorAnswer {
     label: Label,
     root: Text,
     refusals: Vec<Refusal>,
+    cause: Option<Refusal>,
     policy: String,
 }
 
@@ -86,29 +94,38 @@ impl RefusalLog {
     }
 
     fn of_session(answer: &[u8]) -> Result<RefusalLog> {
-        let SupervisorAnswer { label, root, refusals, policy } =
+        let SupervisorAnswer { label, root, refusals, cause, policy } =
             serde_json::from_slice(answer).context("the supervisor is of another release: start a new session")?;
         let mut latest = IndexMap::new();
         for refusal in refusals {
-            keep_last(&mut latest, Refused { refusal, session: label.clone(), user: None, time: None });
+            let (is_cause, by) = (cause.as_ref() == Some(&refusal), Id::default());
+            keep_last(&mut latest, Refused { refusal, session: label.clone(), user: None, time: None, is_cause, by });
         }
         let policy = Policy::parse(policy.as_bytes())?;
-        Ok(RefusalLog { session: Some(label), root: root.as_path().into(), policy, refusals: in_order(latest) })
+        Ok(RefusalLog {
+            session: Some(label),
+            root: root.as_path().into(),
+            policy,
+            refusals: in_order(latest, |_| false),
+        })
     }
 
     fn of_tree(tree: Tree) -> Result<RefusalLog> {
-        let (mut sessions, mut latest) = (HashMap::new(), IndexMap::new());
-        replay(&tree.journal_file()?, |record| match record.event {
-            Event::Start { user, label, .. } => drop(sessions.insert(record.by, (user, label))),
-            Event::End { .. } => drop(sessions.remove(&record.by)),
-            Event::Refusal(refusal) => {
-                if let Some((user, session)) = sessions.get(&record.by).cloned() {
-                    keep_last(&mut latest, Refused { refusal, session, user: Some(user), time: Some(record.time) });
-                }
+        let (mut sessions, mut latest) = (HashMap::new(), Latest::new());
+        replay(&tree.journal_file()?, |record| {
+            let (by, time) = (record.by, Some(record.time));
+            let (refusal, session, is_cause) = match record.event {
+                Event::Start { user, label, .. } => return drop(sessions.insert(by, (user, label))),
+                Event::End { cause, .. } => (cause.map(|cause| *cause), sessions.remove(&by), true),
+                Event::Refusal(refusal) => (Some(refusal), sessions.get(&by).cloned(), false),
+                _ => return,
+            };
+            if let Some((refusal, (user, session))) = refusal.zip(session) {
+                keep_last(&mut latest, Refused { refusal, session, user: Some(user), time, is_cause, by });
             }
-            _ => {}
         })?;
-        Ok(RefusalLog { session: None, root: tree.path, policy: tree.policy, refusals: in_order(latest) })
+        let refusals = in_order(latest, |session| sessions.contains_key(session));
+        Ok(RefusalLog { session: None, root: tree.path, policy: tree.policy, refusals })
     }
 }
 
@@ -135,6 +152,15 @@ fn keep_last(latest: &mut Latest, refused: Refused) {
     latest.insert(key, (order, refused));
 }
 
-fn in_order(latest: Latest) -> Vec<Refused> {
-    latest.sorted_by(|_, (one, _), _, (other, _)| one.cmp(other)).map(|(_, (_, refused))| refused).collect()
+/// The cause of the last failure comes first, after only what a running session has been refused since. The rest
+/// follow from the newest back, with the probes at the end.
+fn in_order(latest: Latest, is_running: impl Fn(&Id) -> bool) -> Vec<Refused> {
+    let mut refusals: Vec<(usize, Refused)> = latest.into_values().collect();
+    let cause = refusals.iter().filter(|(_, refused)| refused.is_cause).map(|(order, _)| *order).max();
+    refusals.iter_mut().for_each(|(order, refused)| refused.is_cause = Some(*order) == cause);
+    refusals.sort_by_key(|(order, Refused { refusal, is_cause, by, .. })| {
+        let is_urgent = *is_cause || is_running(by) && Some(*order) > cause && !refusal.is_probe();
+        std::cmp::Reverse((is_urgent, is_urgent || !refusal.is_probe(), *order))
+    });
+    refusals.into_iter().map(|(_, refused)| refused).collect()
 }

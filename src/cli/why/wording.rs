@@ -3,6 +3,21 @@
 use crate::label::Label;
 use crate::policy::{Policy, Rule};
 
+const OUTSIDE: &str = "run the program outside any session";
+
+/// The calls with which a program starts a sandbox of its own.
+const SANDBOXING: [&str; 8] =
+    ["clone", "unshare", "setns", "mount", "pivot_root", "chroot", "seccomp", "landlock_create_ruleset"];
+
+/// What to turn off, if the syscall table refused a call that starts a sandbox.
+pub fn sandbox_remedy(call: &str) -> Option<String> {
+    SANDBOXING.contains(&call).then(|| {
+        "if the program starts a sandbox of its own, turn that off, since the session confines it: give Chromium \
+         `--no-sandbox` and Codex `--sandbox danger-full-access`, and run a command without `bwrap` or `unshare`"
+            .into()
+    })
+}
+
 /// The rule, and the remedy. `object` is the object's label, if the reader may know it.
 pub fn explain(rule: Rule, policy: &Policy, session: &Label, object: Option<&Label>) -> (&'static str, String) {
     let start_at = |label: &Label| format!("`mls-run --level {label}`");
@@ -58,6 +73,10 @@ pub fn explain(rule: Rule, policy: &Policy, session: &Label, object: Option<&Lab
             "a session uses only harmless devices, and none of the host's FIFOs and sockets",
             "run the server in the session too, or hand the descriptor in when you start it".into(),
         ),
+        Rule::Syscall => ("no session may make this call", OUTSIDE.into()),
+        Rule::Unsupported => {
+            ("a session lacks this kernel feature", format!("most programs do without it. Otherwise, {OUTSIDE}"))
+        }
         Rule::Process => (
             "a program cannot reach into another process, or into the caller's terminal",
             "use a pipe or a file between them, and run debuggers outside any session".into(),

@@ -19,7 +19,7 @@ pub fn action(treatment: Treatment, observing: bool) -> u32 {
         Treatment::Allow => libc::SECCOMP_RET_ALLOW,
         Treatment::Observe if !observing => libc::SECCOMP_RET_ALLOW,
         Treatment::Observe | Treatment::Mediate => libc::SECCOMP_RET_USER_NOTIF,
-        Treatment::Trace => libc::SECCOMP_RET_TRACE,
+        Treatment::Trace | Treatment::Report(_) => libc::SECCOMP_RET_TRACE,
         Treatment::Refuse(errno) => libc::SECCOMP_RET_ERRNO | errno as u32,
     }
 }

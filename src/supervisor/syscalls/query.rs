@@ -44,10 +44,13 @@ fn json(answer: &impl Serialize) -> Checked<Vec<u8>> {
 fn refusals(call: &Call, recorder: &Recorder) -> Checked<Vec<u8>> {
     let own = &call.subject().label;
     let redact = |refusal: Refusal| Refusal { label: refusal.label.filter(|label| own.dominates(label)), ..refusal };
-    let refusals: Vec<_> = recorder.recent_refusals().into_iter().map(redact).collect();
+    let (recent, cause) = recorder.recent_refusals();
+    let (refusals, cause): (Vec<_>, _) = (recent.into_iter().map(redact).collect(), cause.map(redact));
     let (root, policy) = (crate::text::Text::of(&call.tree().path), &call.tree().policy.text);
     let from = |first| {
-        json(&serde_json::json!({ "label": own, "root": root, "refusals": refusals[first..], "policy": policy }))
+        json(
+            &serde_json::json!({ "label": own, "root": root, "refusals": refusals[first..], "cause": cause, "policy": policy }),
+        )
     };
     // Drop the oldest refusals until the answer fits into an xattr. If none fits or serialises, the query fails.
     (0..=refusals.len()).flat_map(from).find(|answer| answer.len() <= sys::xattr::LARGEST).ok_or(Errno::TOOBIG.into())

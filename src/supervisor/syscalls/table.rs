@@ -32,6 +32,9 @@ pub enum Treatment {
     Mediate,
     Observe,
     Trace,
+    /// The tracer refuses it with this errno, and records that.
+    Report(i32),
+    /// The filter refuses it with this errno.
     Refuse(i32),
 }
 
@@ -53,11 +56,17 @@ pub struct SyscallRow {
     /// Each test with the index of its argument.
     pub condition: Vec<(usize, ArgumentTest)>,
     pub treatment: Treatment,
+    pub reason: &'static str,
 }
 
 /// Every row, in the order of the files.
 pub static ROWS: LazyLock<Vec<SyscallRow>> = LazyLock::new(|| {
     let rows = FILES.iter().flat_map(|(_, text)| cells(text));
+    let rows = rows.scan("", |above, mut cells| {
+        *above = if cells[3] == "\"" { above } else { cells[3] };
+        cells[3] = above;
+        Some(cells)
+    });
     rows.map(|cells| row(cells).unwrap_or_else(|| panic!("a malformed row was built in: {cells:?}"))).collect()
 });
 
@@ -73,9 +82,14 @@ impl ArgumentTest {
 
 /// What the table says of a call.
 pub fn treatment(call: Sysno, arguments: &[u64; 6]) -> Treatment {
+    row_for(call, arguments).map_or(Treatment::Refuse(libc::ENOSYS), |row| row.treatment)
+}
+
+/// The row that decides a call.
+pub fn row_for(call: Sysno, arguments: &[u64; 6]) -> Option<&'static SyscallRow> {
     let fits =
         |row: &&SyscallRow| row.call == call && row.condition.iter().all(|(index, test)| test.holds(arguments[*index]));
-    ROWS.iter().find(fits).map_or(Treatment::Refuse(libc::ENOSYS), |row| row.treatment)
+    ROWS.iter().find(fits)
 }
 
 fn cells(text: &str) -> impl Iterator<Item = [&str; 4]> {
@@ -85,16 +99,20 @@ fn cells(text: &str) -> impl Iterator<Item = [&str; 4]> {
     })
 }
 
-fn row([call, condition, treatment, _reason]: [&str; 4]) -> Option<SyscallRow> {
+fn row([call, condition, treatment, reason]: [&'static str; 4]) -> Option<SyscallRow> {
+    let errno = |name: &str| ERRNOS.iter().find(|(known, _)| *known == name).map(|(_, errno)| *errno);
     let treatment = match treatment {
         "allow" => Treatment::Allow,
         "mediate" => Treatment::Mediate,
         "observe" => Treatment::Observe,
         "trace" => Treatment::Trace,
-        errno => Treatment::Refuse(ERRNOS.iter().find(|(name, _)| *name == errno)?.1),
+        refusal => match refusal.strip_prefix("quiet ") {
+            Some(name) => Treatment::Refuse(errno(name)?),
+            None => Treatment::Report(errno(refusal)?),
+        },
     };
     let condition = condition.split_whitespace().map(test).collect::<Option<_>>()?;
-    Some(SyscallRow { call: Sysno::from_str(call).ok()?, condition, treatment })
+    Some(SyscallRow { call: Sysno::from_str(call).ok()?, condition, treatment, reason })
 }
 
 fn test(text: &str) -> Option<(usize, ArgumentTest)> {
@@ -128,7 +146,9 @@ mod tests {
     #[test]
     fn just_the_calls_that_reach_the_supervisor_have_handlers() {
         for call in Sysno::iter() {
-            let reaches = |row: &SyscallRow| !matches!(row.treatment, Treatment::Allow | Treatment::Refuse(_));
+            let reaches = |row: &SyscallRow| {
+                !matches!(row.treatment, Treatment::Allow | Treatment::Report(_) | Treatment::Refuse(_))
+            };
             let expected = ROWS.iter().any(|row| row.call == call && reaches(row));
             assert_eq!(super::super::dispatch::handler(call).is_some(), expected, "{call}");
         }

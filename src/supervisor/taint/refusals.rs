@@ -5,7 +5,8 @@ use std::collections::VecDeque;
 use rustc_hash::FxHashSet;
 
 use super::session::SessionFacts;
-use crate::policy::Refusal;
+use crate::policy::{Refusal, Rule};
+use crate::provenance::Node;
 use crate::supervisor::task::Task;
 use crate::supervisor::task::failure::RefusedAccess;
 use crate::text::Text;
@@ -20,7 +21,15 @@ const LONGEST_PATH: usize = 400;
 pub struct SessionRefusals {
     count: u64,
     recorded: FxHashSet<Refusal>,
-    recent: VecDeque<Refusal>,
+    recent: VecDeque<RecentRefusal>,
+}
+
+struct RecentRefusal {
+    refusal: Refusal,
+    /// The process's node. A later process has a higher one.
+    process: Node,
+    /// Whether its process failed after it, or is still running and may be about to.
+    is_suspect: bool,
 }
 
 fn shortened(path: &Text) -> Text {
@@ -37,19 +46,41 @@ pub fn describe(session: &SessionFacts, task: &Task, syscall: &str, refused: Ref
         path: shortened(&session.journal_path(refused.path.bytes())),
         rule: refused.rule,
         label: refused.label,
+        reason: None,
     }
 }
 
 impl SessionRefusals {
     /// Counts a refusal. Returns whether it is to be journalled.
-    pub fn add(&mut self, refusal: &Refusal) -> bool {
-        self.count += 1;
-        self.recent.retain(|recent| recent != refusal);
-        self.recent.push_back(refusal.clone());
+    pub fn add(&mut self, process: Node, refusal: &Refusal) -> bool {
+        // Every run of Node.js asks for io_uring. That must not send its user to `mls why`.
+        self.count += u64::from(refusal.rule != Rule::Unsupported);
+        let earlier = self.recent.iter().position(|recent| recent.refusal == *refusal);
+        earlier.and_then(|index| self.recent.remove(index));
+        self.recent.push_back(RecentRefusal { refusal: refusal.clone(), process, is_suspect: !refusal.is_probe() });
         if self.recent.len() > MOST_RECENT {
-            self.recent.pop_front();
+            // A flood of probes must not push out what stopped a program.
+            let older = self.recent.iter().take(MOST_RECENT).position(|recent| !recent.is_suspect);
+            self.recent.remove(older.unwrap_or(0));
         }
         self.recorded.len() < MOST_RECORDED && self.recorded.insert(refusal.clone())
+    }
+
+    /// Clears a process that has succeeded. For one that has failed, its last refusal is the suspect. That is a probe
+    /// only if nothing else was refused to it, nor to a failed process that was started after it, such as its child.
+    pub fn exited(&mut self, process: Node, has_failed: bool) {
+        let is_explained = self.recent.iter().any(|recent| recent.is_suspect && recent.process >= process);
+        let mut own = self.recent.iter_mut().rev().filter(|recent| recent.process == process);
+        if !has_failed {
+            own.for_each(|recent| recent.is_suspect = false);
+        } else if !is_explained && let Some(last) = own.find(|recent| recent.refusal.rule != Rule::Unsupported) {
+            last.is_suspect = true;
+        }
+    }
+
+    /// The refusal that most likely stopped a program.
+    pub fn cause(&self) -> Option<Refusal> {
+        self.recent.iter().rfind(|recent| recent.is_suspect).map(|recent| recent.refusal.clone())
     }
 
     pub fn count(&self) -> u64 {
@@ -58,6 +89,6 @@ impl SessionRefusals {
 
     /// The latest refusals, oldest first.
     pub fn recent(&self) -> Vec<Refusal> {
-        self.recent.iter().cloned().collect()
+        self.recent.iter().map(|recent| recent.refusal.clone()).collect()
     }
 }

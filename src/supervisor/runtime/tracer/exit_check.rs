@@ -9,6 +9,7 @@ use std::sync::Arc;
 use syscalls::Sysno;
 
 use super::Tracer;
+use crate::policy::Rule;
 use crate::supervisor::syscalls::table::{self, Treatment};
 use crate::supervisor::task::Task;
 use crate::supervisor::task::call::{ExitCheck, OPENAT2_TAG, RawCall, Reply};
@@ -50,9 +51,7 @@ impl Tracer {
     pub(super) fn seccomp_stop(&mut self, stop: Stop, task: Arc<Task>) {
         let Ok(mut registers) = stop.registers() else { return stop.kill() };
         let (number, arguments) = registers.syscall();
-        // A filter of the program's own can send any call here.
-        let name = Sysno::new(number).filter(|name| table::treatment(*name, &arguments) == Treatment::Trace);
-        let planned = name.ok_or(Errno::NOSYS).and_then(|name| {
+        let planned = self.traced_call(&task, number, &arguments).and_then(|name| {
             match self.supervisor.answer(&RawCall::new(self.supervisor, task.clone(), name, arguments))? {
                 Reply::Then(exit_check) => rewrite_syscall(&mut registers, &exit_check, &task)
                     .map(|()| PendingExitCheck { exit_check, name, arguments }),
@@ -70,6 +69,21 @@ impl Tracer {
                 stop.resume_until_syscall_exit();
             }
             Err(_) => stop.resume(),
+        }
+    }
+
+    /// The call's name, if the table lets it go on under the tracer. A refusal is recorded for `mls why`.
+    fn traced_call(&self, task: &Task, number: usize, arguments: &[u64; 6]) -> sys::Result<Sysno> {
+        let row = Sysno::new(number).and_then(|name| table::row_for(name, arguments)).ok_or(Errno::NOSYS)?;
+        match row.treatment {
+            Treatment::Trace => Ok(row.call),
+            Treatment::Report(errno) => {
+                let rule = if errno == libc::EPERM { Rule::Syscall } else { Rule::Unsupported };
+                self.supervisor.recorder.refused_by_table(task, row.call.name(), rule, row.reason);
+                Err(Errno::from_raw_os_error(errno))
+            }
+            // A filter of the program's own can send any call here.
+            _ => Err(Errno::NOSYS),
         }
     }
 

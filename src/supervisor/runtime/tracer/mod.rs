@@ -255,7 +255,7 @@ impl Tracer {
         };
         // A main thread is reported after all the others.
         if task.id == task.process.id {
-            self.supervisor.recorder.exited(task.process.vertex);
+            self.supervisor.recorder.exited(task.process.vertex, zombie.status != 0);
             self.supervisor.recorder.sweep_if_due(&self.supervisor.tasks);
         }
         if [self.command, self.init].contains(&task.id) {

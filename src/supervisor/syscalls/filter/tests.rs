@@ -69,7 +69,7 @@ fn the_kernel_treats_each_row_as_the_table_says() {
                 Treatment::Allow => "allow".to_owned(),
                 Treatment::Observe => if observing { "notify" } else { "allow" }.to_owned(),
                 Treatment::Mediate => "notify".to_owned(),
-                Treatment::Trace => "trace".to_owned(),
+                Treatment::Trace | Treatment::Report(_) => "trace".to_owned(),
                 Treatment::Refuse(errno) => errno.to_string(),
             };
             assert_eq!(answer, expected, "{call} {arguments:x?}");

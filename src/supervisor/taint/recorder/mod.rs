@@ -261,7 +261,8 @@ impl Recorder {
         // No process is left that could pass a seal on.
         let _ = state.detect_other_writers(&self.session);
         let refusals = state.refusals.count();
-        state.graph.record(Event::End { status, refusals });
+        let cause = state.refusals.cause().filter(|_| status != 0).map(Box::new);
+        state.graph.record(Event::End { status, refusals, cause });
         let closed = state.journal().close();
         // The lock stays held, so that the exit of the supervisor cannot catch another thread in a journal write.
         std::mem::forget(state);
@@ -269,17 +270,28 @@ impl Recorder {
     }
 
     pub fn refused(&self, task: &Task, syscall: &str, refused: RefusedAccess) {
+        self.add_refusal(task, refusals::describe(&self.session, task, syscall, refused));
+    }
+
+    /// Records a call that the syscall table refuses, for this `reason`.
+    pub fn refused_by_table(&self, task: &Task, syscall: &str, rule: crate::policy::Rule, reason: &str) {
+        let refused = RefusedAccess { rule, path: Default::default(), label: None };
         let refusal = refusals::describe(&self.session, task, syscall, refused);
-        tracing::info!("refused {syscall} of {}: {:?}", refusal.path, refusal.rule);
+        self.add_refusal(task, Refusal { reason: Some(reason.to_owned()), ..refusal });
+    }
+
+    fn add_refusal(&self, task: &Task, refusal: Refusal) {
+        tracing::info!("refused {} of {}: {:?}", refusal.call, refusal.path, refusal.rule);
         let mut state = self.lock();
-        if state.refusals.add(&refusal) {
+        if state.refusals.add(task.process.vertex, &refusal) {
             state.graph.record(Event::Refusal(refusal));
         }
     }
 
-    /// The latest refusals, oldest first.
-    pub fn recent_refusals(&self) -> Vec<Refusal> {
-        self.lock().refusals.recent()
+    /// The latest refusals, oldest first, and the one that most likely stopped a program.
+    pub fn recent_refusals(&self) -> (Vec<Refusal>, Option<Refusal>) {
+        let refusals = &self.lock().refusals;
+        (refusals.recent(), refusals.cause())
     }
 
     pub fn first_process(&self) -> VertexId {
@@ -318,8 +330,9 @@ impl Recorder {
         })
     }
 
-    pub fn exited(&self, process: VertexId) {
+    pub fn exited(&self, process: VertexId, has_failed: bool) {
         let state = &mut *self.lock();
+        state.refusals.exited(process, has_failed);
         state.unmap_all(&self.session, process);
         state.graph.remove(process);
         // It may have been the last writer of any file.
