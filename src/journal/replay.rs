@@ -80,7 +80,7 @@ mod tests {
 
     fn append(file: &File, nodes: std::ops::Range<u64>) {
         let mut journal = Journal::new(file.try_clone().unwrap(), Id(1)).unwrap();
-        nodes.for_each(|node| journal.record(Event::Words { node }));
+        nodes.for_each(|node| journal.record(Event::Typed { node }));
         journal.flush().unwrap();
     }
 
@@ -111,7 +111,7 @@ mod tests {
             append(&file, 9..10);
             let mut last = None;
             assert!(!replay(&file, |record| last = Some(record.event)).unwrap().torn);
-            assert_eq!(last, Some(Event::Words { node: 9 }));
+            assert_eq!(last, Some(Event::Typed { node: 9 }));
         }
     }
 

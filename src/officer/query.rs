@@ -36,7 +36,7 @@ pub struct SessionStatus {
 
 impl SessionStatus {
     /// These limits keep the answer within the 64 KiB of an xattr value.
-    const MOST_READ: usize = 20;
+    const MAX_READ: usize = 20;
     const LONGEST_NAME: usize = 256;
 
     /// What the journal says of one process of a running session at `label`.
@@ -55,7 +55,7 @@ impl SessionStatus {
         let mut read: Vec<_> = told.map(|(&object, isl)| (inventory.name(tree, object), isl.meet(label))).collect();
         read.retain(|(name, _)| name.bytes().len() <= SessionStatus::LONGEST_NAME);
         read.sort_by_cached_key(|(name, isl)| (Reverse(isl.level()), name.clone()));
-        read.truncate(SessionStatus::MOST_READ);
+        read.truncate(SessionStatus::MAX_READ);
         let (described, holds, omitted) = (tree.policy.describe(label), holds.meet(label), objects.len() - read.len());
         Ok(SessionStatus { described, provenance: true, holds, read, omitted })
     }

@@ -11,7 +11,7 @@ use crate::label::{HIGHEST_CATEGORY, HIGHEST_LEVEL, Label};
 const LONGEST_LABEL: usize = 8192;
 const LONGEST_NAME: usize = 64;
 /// How many names a message offers.
-const MOST_OFFERED: usize = 32;
+const MAX_OFFERED: usize = 32;
 
 /// One of a label's two parts, with the names that the policy gives to its numbers.
 #[derive(Clone, Debug)]
@@ -89,11 +89,11 @@ impl NameTable {
         let word = word.trim();
         self.numeral(word)?.or_else(|| self.numbers.get(&normalized(word)).copied()).with_context(|| {
             let mut offer = self.range();
-            for (index, name) in self.names.values().take(MOST_OFFERED).enumerate() {
+            for (index, name) in self.names.values().take(MAX_OFFERED).enumerate() {
                 offer += if index == 0 { ", or one of " } else { ", " };
                 offer += name;
             }
-            let more = if self.names.len() > MOST_OFFERED { " and the others in policy.toml" } else { "" };
+            let more = if self.names.len() > MAX_OFFERED { " and the others in policy.toml" } else { "" };
             format!("there is no {} {}: use {offer}{more}", self.noun, quoted(word))
         })
     }

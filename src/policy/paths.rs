@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::pattern::{Name, Pattern, Progress};
+use super::pattern::{MatchPosition, Name, Pattern};
 use crate::label::Label;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,7 +23,7 @@ pub struct PathRule {
 pub struct PathRules(pub Vec<PathRule>);
 
 /// A rule's index, and how far its pattern has matched.
-type Pending = (usize, Progress);
+type Pending = (usize, MatchPosition);
 
 /// What the rules say of one place.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -126,7 +126,7 @@ impl PathRules {
     }
 
     /// The pending patterns that raise or protect.
-    fn live<'a>(&'a self, state: &'a RuleState) -> impl Iterator<Item = (usize, &'a Pattern, Progress)> {
+    fn live<'a>(&'a self, state: &'a RuleState) -> impl Iterator<Item = (usize, &'a Pattern, MatchPosition)> {
         let all = state.pending().iter().map(|&(index, progress)| (index, &self.0[index].pattern, progress));
         all.filter(|(index, pattern, _)| !pattern.is_exception && self.0[*index].effect != Effect::Strict)
     }

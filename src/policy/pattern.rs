@@ -1,7 +1,7 @@
 //! The patterns of gitignore(5), matched one name of a path at a time.
 //!
 //! A lookup passes each directory on its way, so a directory keeps which patterns can still match below it
-//! ([`Progress`]), and no whole path is ever built or matched. Git's `wildmatch` matches each single name.
+//! ([`MatchPosition`]), and no whole path is ever built or matched. Git's `wildmatch` matches each single name.
 //!
 //! Letter case is ignored, because a file system that ignores it finds `.env` under the name `.ENV` too.
 //! The exception is a name with a `[class]`, where `[A-Z]` would otherwise lose its meaning.
@@ -106,7 +106,7 @@ pub struct Pattern {
 }
 
 /// How far a pattern has matched: the index of its next part.
-pub(super) type Progress = u16;
+pub(super) type MatchPosition = u16;
 
 impl Pattern {
     pub fn parse(text: &str) -> Result<Pattern> {
@@ -137,29 +137,34 @@ impl Pattern {
     }
 
     /// Its progress at the root of the home, or else of the tree. `None` if it is for the other one.
-    pub(super) fn start(&self, in_home: bool) -> Option<Progress> {
+    pub(super) fn start(&self, in_home: bool) -> Option<MatchPosition> {
         (self.is_in_home == in_home).then_some(in_home.into())
     }
 
     /// Whether a match at this progress can lie at any depth.
-    pub(super) fn is_at_any_depth(&self, progress: Progress) -> bool {
+    pub(super) fn is_at_any_depth(&self, progress: MatchPosition) -> bool {
         self.parts[usize::from(progress)] == Part::AnyDepth
     }
 
     /// Whether any of its own parts has matched, other than a leading `**`.
-    pub(super) fn has_begun(&self, progress: Progress) -> bool {
+    pub(super) fn has_begun(&self, progress: MatchPosition) -> bool {
         progress > self.is_in_home.into()
     }
 
     /// Whether the name that led to this progress is spelled out in the pattern.
-    pub(super) fn is_after_literal(&self, progress: Progress) -> bool {
+    pub(super) fn is_after_literal(&self, progress: MatchPosition) -> bool {
         matches!(self.parts[..usize::from(progress)].last(), Some(Part::Literal(_)))
     }
 
     /// Matches one more name. Returns whether that completes the pattern, and its progress below the name if it
     /// has got further. Where [`Pattern::is_at_any_depth`], the old progress holds below the name too.
-    pub(super) fn step(&self, progress: Progress, name: &Name<'_>, is_directory: bool) -> (bool, Option<Progress>) {
-        let next = progress + 1 + Progress::from(self.is_at_any_depth(progress));
+    pub(super) fn step(
+        &self,
+        progress: MatchPosition,
+        name: &Name<'_>,
+        is_directory: bool,
+    ) -> (bool, Option<MatchPosition>) {
+        let next = progress + 1 + MatchPosition::from(self.is_at_any_depth(progress));
         match self.parts[usize::from(next) - 1].matches(name) {
             true if usize::from(next) == self.parts.len() => (is_directory || !self.only_directories, None),
             is_match => (false, is_match.then_some(next)),

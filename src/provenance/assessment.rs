@@ -175,7 +175,9 @@ impl Assessment {
         }
         if chain.kind == ChainKind::Network {
             each(TaintOrigin::Network, session);
-        } else if chain.is_foreign && !matches!(state.cause, StateCause::Copy(_) | StateCause::UpperBound { .. }) {
+        } else if chain.has_unobserved_input
+            && !matches!(state.cause, StateCause::Copy(_) | StateCause::UpperBound { .. })
+        {
             each(TaintOrigin::Unfollowed, session);
         }
     }

@@ -113,13 +113,13 @@ impl SessionReplay<'_> {
                 let command = self.graph[from].command.filter(|_| self.graph[to].kind != ChainKind::Process);
                 self.graph.extend(to, StateCause::Flow(from), command);
             }
-            Event::Words { node } => {
+            Event::Typed { node } => {
                 let chain = self.chain(node);
                 self.graph.extend(chain, StateCause::Typed, self.author(chain));
             }
-            Event::Foreign { node } => {
+            Event::Unobserved { node } => {
                 let chain = self.chain(node);
-                self.graph[chain].is_foreign = true;
+                self.graph[chain].has_unobserved_input = true;
             }
             Event::Network { node } => drop(self.add(node, Some(ChainKind::Network), StateCause::Start, None)),
             Event::Create { node, by, object, kind } => {
@@ -247,7 +247,8 @@ impl SessionReplay<'_> {
         );
         let previous = self.graph[object].latest.replace(version);
         self.graph.versions.push(RecordedVersion { object, chain, by, previous, finish: None, replaces: false });
-        self.graph[chain].is_foreign |= kind != Kind::Directory && !self.graph[self.running.session].provenance;
+        self.graph[chain].has_unobserved_input |=
+            kind != Kind::Directory && !self.graph[self.running.session].provenance;
     }
 
     /// The command to name as the author of typed text in a file. No flow is recorded from an untainted process. So
@@ -267,7 +268,7 @@ impl SessionReplay<'_> {
             let source = of.and_then(|of| self.running.chains.get(&of));
             match source.filter(|_| self.graph[self.running.session].provenance) {
                 Some(&source) => self.graph.extend(chain, StateCause::Copy(self.graph[source].head), None),
-                None => self.graph[chain].is_foreign = true,
+                None => self.graph[chain].has_unobserved_input = true,
             }
         }
     }

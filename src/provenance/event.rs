@@ -214,12 +214,14 @@ pub enum Event {
         to: Node,
     },
     /// From here on `node` holds what the user typed or authored: Private, at the session's label.
-    Words {
+    #[serde(rename = "words")]
+    Typed {
         node: Node,
     },
     /// `node` receives data by a way that the session does not observe, such as from another session. It is Public
     /// at the session's label from its first event on, since this may be noticed late.
-    Foreign {
+    #[serde(rename = "foreign")]
+    Unobserved {
         node: Node,
     },
     /// `node` is the host's network: Public at the session's label.

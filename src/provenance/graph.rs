@@ -101,7 +101,7 @@ pub struct Chain {
     pub kind: ChainKind,
     pub head: StateId,
     /// Whether it received data that the session could not follow, and so is Public at the session's label.
-    pub is_foreign: bool,
+    pub has_unobserved_input: bool,
 }
 
 /// What a chain stands for.
@@ -201,7 +201,7 @@ impl ProvenanceGraph {
         command: Option<CommandId>,
     ) -> ChainId {
         let chain = ChainId::at(self.chains.len());
-        self.chains.push(Chain { session, kind, head: StateId::at(self.states.len()), is_foreign: false });
+        self.chains.push(Chain { session, kind, head: StateId::at(self.states.len()), has_unobserved_input: false });
         self.states.push(NodeState { chain, before: None, command, cause });
         chain
     }

@@ -80,7 +80,7 @@ impl History {
     fn write(&mut self, by: Node, name: &str, evidence: Evidence, of: Option<Node>) -> Node {
         let node = self.create(by, name);
         if evidence == Evidence::Authored {
-            self.record(Event::Words { node });
+            self.record(Event::Typed { node });
         }
         self.record(Event::Finish { node, content: content(name), evidence, of });
         node
@@ -178,7 +178,7 @@ fn what_cannot_be_pinned_down_is_public_at_its_label() {
     let (reader, pipe) = (history.run("cat"), history.node(|to| Event::Flow { from: SHELL, to }));
     history.record(Event::Flow { from: pipe, to: reader });
     history.write(reader, "fed", Evidence::Derived, None);
-    history.record(Event::Foreign { node: pipe });
+    history.record(Event::Unobserved { node: pipe });
     assert_eq!(
         ["open", "early", "fed"].map(|name| history.odi(name)),
         ["Unfinished", "3 public Derived", "3 public Derived"]

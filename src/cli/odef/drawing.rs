@@ -7,7 +7,7 @@ use crate::cli::officer::format::{self, or_else, shortened};
 use crate::provenance::{LineageEntry, ObjectId};
 
 /// A picture of more objects than this could not be read. `mls trace` has them all.
-const MOST: usize = 12;
+const MAX_SOURCES: usize = 12;
 const BOX: (usize, usize) = (190, 40);
 /// From one box to the next, across and down.
 const PITCH: (usize, usize) = (430, 52);
@@ -16,7 +16,7 @@ const PITCH: (usize, usize) = (430, 52);
 type Corner = (usize, usize);
 
 pub fn lineage(decisions: &Decisions<'_>, object: ObjectId) -> Markup {
-    let (lineage, is_truncated) = decisions.inventory.graph().sources(object, MOST);
+    let (lineage, is_truncated) = decisions.inventory.graph().sources(object, MAX_SOURCES);
     let places = places(&lineage);
     let (columns, rows) =
         places.iter().fold((0, 0), |(columns, rows), &(depth, row)| (depth.max(columns), row.max(rows)));

@@ -20,7 +20,7 @@ const HEAD: &str = include_str!("report-head.html");
 /// The filter, and the table of all decisions up to its first row.
 const TABLE_START: &str = include_str!("report-table.html");
 /// No more command lines than this are shown for one file.
-const MOST_COMMANDS: usize = 8;
+const MAX_COMMANDS: usize = 8;
 
 pub fn write(document: OutputFile, decisions: &Decisions<'_>, is_dry_run: bool) -> Result<()> {
     let mut out = BufWriter::new(&document.file);
@@ -86,7 +86,7 @@ fn review(graph: &ProvenanceGraph, to_review: &[Decision<'_>]) -> Markup {
                 tbody {
                     @for decision in to_review {
                         @let commands = decision.object.map_or_else(Vec::new, |object| commands_behind(graph, object));
-                        @let omitted = commands.len().saturating_sub(MOST_COMMANDS);
+                        @let omitted = commands.len().saturating_sub(MAX_COMMANDS);
                         tr {
                             td { (decision.path) }
                             td { span.sealed { @if decision.sealed { "sealed" } @else { "derived" } } }
@@ -106,7 +106,7 @@ fn review(graph: &ProvenanceGraph, to_review: &[Decision<'_>]) -> Markup {
 
 /// The commands that wrote a file or its nearest sources, in the order in which they ran.
 fn commands_behind(graph: &ProvenanceGraph, object: ObjectId) -> Vec<CommandId> {
-    let (sources, _) = graph.sources(object, MOST_COMMANDS);
+    let (sources, _) = graph.sources(object, MAX_COMMANDS);
     let mut commands: Vec<_> =
         sources.into_iter().flat_map(|source| source.commands).chain(graph.writers(object)).collect();
     commands.sort_unstable();

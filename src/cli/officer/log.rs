@@ -158,8 +158,8 @@ fn describe(event: &Event) -> Option<(String, Vec<&Text>)> {
         | Event::Repair { .. }
         | Event::Fork { .. }
         | Event::Flow { .. }
-        | Event::Words { .. }
-        | Event::Foreign { .. }
+        | Event::Typed { .. }
+        | Event::Unobserved { .. }
         | Event::Finish { .. }
         | Event::Applied { .. }
         | Event::Undone { .. } => return None,

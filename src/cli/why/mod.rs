@@ -15,7 +15,7 @@ use crate::text::Text;
 pub use record::is_in_session;
 use record::{RefusalLog, Refused};
 
-const MOST_SHOWN: usize = 10;
+const MAX_SHOWN: usize = 10;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -33,11 +33,11 @@ impl WhyArguments {
     pub fn run(self) -> Result<()> {
         let record = RefusalLog::load(self.path.as_deref())?;
         let mut out = output::stdout();
-        for (index, refused) in record.refusals.iter().take(MOST_SHOWN).enumerate() {
+        for (index, refused) in record.refusals.iter().take(MAX_SHOWN).enumerate() {
             write!(out, "{}", if index == 0 { "" } else { "\n" })?;
             print(&mut out, &record, refused)?;
         }
-        let others = record.refusals.len().saturating_sub(MOST_SHOWN);
+        let others = record.refusals.len().saturating_sub(MAX_SHOWN);
         if others > 0 {
             writeln!(out, "\nEarlier refusals left out: {others}. `mls why PATH` tells of one object.")?;
         }

@@ -14,7 +14,7 @@ use super::resolve::{Call, Resolver};
 use super::syscalls::exec::ExpectedExecs;
 use super::syscalls::inotify_filter::Watchers;
 use super::syscalls::replays::Replays;
-use super::syscalls::{self, Parts};
+use super::syscalls::{self, HandlerParts};
 use super::taint::Recorder;
 use super::task::Tasks;
 use super::task::affinity::Affinity;
@@ -51,7 +51,7 @@ impl Supervisor {
     /// Runs the handler of a syscall, whether the listener or the tracer has received it.
     fn answer(&'static self, call: &RawCall) -> sys::Result<Reply> {
         let Supervisor { recorder, watchers, affinity, execs, replays, has_network, groups, .. } = self;
-        let parts = Parts { recorder, watchers, affinity, execs, replays, has_network: *has_network, groups };
+        let parts = HandlerParts { recorder, watchers, affinity, execs, replays, has_network: *has_network, groups };
         syscalls::answer(&self.resolving(call), &parts)
     }
 }

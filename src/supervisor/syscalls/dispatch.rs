@@ -9,8 +9,8 @@ use syscalls::{Sysno, SysnoMap};
 
 use super::metadata::TimeUnit;
 use super::{
-    Parts, create, exec, inotify, inspect, list, metadata, names, open, process, send, side_channels, socket, transfer,
-    xattrs,
+    HandlerParts, create, exec, inotify, inspect, list, metadata, names, open, process, send, side_channels, socket,
+    transfer, xattrs,
 };
 use crate::supervisor::resolve::Call;
 use crate::supervisor::task::call::ObjectArg::Descriptor;
@@ -21,7 +21,7 @@ use crate::supervisor::task::failure::Checked;
 const AT: i32 = NOFOLLOW | AT_EMPTY_PATH;
 const STAT: i32 = AT | libc::AT_NO_AUTOMOUNT | libc::AT_STATX_SYNC_TYPE;
 
-type Handler = fn(&Call, &Parts) -> Checked<Reply>;
+type Handler = fn(&Call, &HandlerParts) -> Checked<Reply>;
 
 /// The handler of a syscall that the table sends to the supervisor.
 pub fn handler(syscall: Sysno) -> Option<Handler> {

@@ -14,7 +14,7 @@ use crate::policy::Rule;
 use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::{Object, Resolver, Zone};
 use crate::supervisor::taint::Recorder;
-use crate::supervisor::taint::shortened;
+use crate::supervisor::taint::truncate_arguments;
 use crate::supervisor::task::Task;
 use crate::supervisor::task::affinity::Affinity;
 use crate::supervisor::task::call::Reply;
@@ -130,10 +130,10 @@ pub fn check(
         // Exec gives this thread its leader's id, under which its CPU affinity would never be restored.
         affinity.unpin();
     }
-    execs
-        .0
-        .lock()
-        .insert(call.task.id, ExpectedExec { programs, loader, arguments: shortened(&arguments), command_line });
+    execs.0.lock().insert(
+        call.task.id,
+        ExpectedExec { programs, loader, arguments: truncate_arguments(&arguments), command_line },
+    );
     Ok(Reply::Proceed)
 }
 

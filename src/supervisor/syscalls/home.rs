@@ -21,16 +21,16 @@ use crate::tree::{HOME_IN_SESSION, is_reserved};
 /// A larger file is not adopted, and stays read-only.
 const LARGEST_COPY: u64 = 256 << 20;
 /// Of a directory with more entries, none is borrowed.
-const MOST_BORROWED: usize = 20_000;
+const MAX_BORROWED: usize = 20_000;
 
 /// Adopted dot directories down to this depth get links to what is new in the real home.
 const DEEPEST_UPDATE: u32 = 4;
 
 fn names_in(directory: BorrowedFd<'_>) -> sys::Result<BTreeSet<Vec<u8>>> {
-    let entries = Dir::new(file::reopen(directory, OFlags::RDONLY | OFlags::DIRECTORY)?)?.take(MOST_BORROWED + 1);
+    let entries = Dir::new(file::reopen(directory, OFlags::RDONLY | OFlags::DIRECTORY)?)?.take(MAX_BORROWED + 1);
     let names =
         entries.map(|entry| Ok(entry?.file_name().to_bytes().to_vec())).collect::<sys::Result<BTreeSet<_>>>()?;
-    if names.len() > MOST_BORROWED {
+    if names.len() > MAX_BORROWED {
         return Err(Errno::MLINK);
     }
     Ok(names.into_iter().filter(|name| name != b"." && name != b".." && !is_reserved(name)).collect())

@@ -36,7 +36,7 @@ pub use process::NO_CORE;
 use replays::Replays;
 
 /// What handlers may need beside their [`Call`]. Only [`dispatch`] sees all of it: it passes each handler its share.
-pub struct Parts {
+pub struct HandlerParts {
     pub recorder: &'static Recorder,
     pub watchers: &'static Watchers,
     pub affinity: &'static Affinity,
@@ -50,7 +50,7 @@ pub struct Parts {
 
 /// Runs a syscall's handler. What it recorded is in the journal before the program gets the reply. A refusal
 /// is journalled with its rule, and the program gets `EACCES`.
-pub fn answer(call: &Call, parts: &Parts) -> sys::Result<Reply> {
+pub fn answer(call: &Call, parts: &HandlerParts) -> sys::Result<Reply> {
     let (handler, recorder) = (dispatch::handler(call.name).ok_or(Errno::NOSYS)?, parts.recorder);
     recorder.syscall_returned(&call.task);
     recorder.write_ahead()?;

@@ -65,7 +65,7 @@ fn translate_control(call: &Call, control: &mut [u8]) -> Checked<Vec<OwnedFd>> {
         match message? {
             ControlMessage::Rights(numbers) => {
                 for number in numbers {
-                    require(passed.len() < cmsg::MOST_FDS, Errno::INVAL)?;
+                    require(passed.len() < cmsg::MAX_FDS, Errno::INVAL)?;
                     let copy = call.task.descriptor(number.get())?;
                     number.set(copy.as_raw_fd());
                     passed.push(copy);

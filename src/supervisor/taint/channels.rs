@@ -125,7 +125,7 @@ impl ChannelKey {
             _ => graph.add(VertexKind::Channel),
         };
         match self {
-            Self::Unknown => graph.mark_foreign(id),
+            Self::Unknown => graph.mark_unobserved_input(id),
             Self::Network => graph.record(Event::Network { node: id }),
             Self::Outside => graph.reject_seals(id),
             Self::InTree(_) => {

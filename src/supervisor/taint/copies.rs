@@ -13,7 +13,7 @@ use crate::sys::stat::{FileId, Stat};
 use crate::tree::content::content_of;
 
 /// After the file that its writer read last, a written file is compared with this many others of its size.
-const MOST_COMPARED: usize = 256;
+const MAX_COMPARED: usize = 256;
 
 /// A labelled file that the session has read.
 struct Original {
@@ -58,7 +58,7 @@ impl Originals {
         let first = self.0.lock().get(&size).map(|all| {
             all.binary_search_by_key(&likely, |original| Some(original.node)).ok().map(|at| all[at].clone())
         })?;
-        let latest = || Some(self.0.lock().get(&size)?.iter().rev().take(MOST_COMPARED).cloned().collect::<Vec<_>>());
+        let latest = || Some(self.0.lock().get(&size)?.iter().rev().take(MAX_COMPARED).cloned().collect::<Vec<_>>());
         first.filter(matches).or_else(|| latest()?.into_iter().find(matches)).map(|original| original.node)
     }
 }

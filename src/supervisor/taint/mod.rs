@@ -40,6 +40,6 @@ mod sockets;
 mod tree_channels;
 
 pub use channels::Ipc;
-pub use processes::shortened;
+pub use processes::truncate_arguments;
 pub use recorder::{Endpoint, Recorder, Span};
 pub use session::Tracking;

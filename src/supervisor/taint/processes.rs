@@ -136,7 +136,7 @@ impl Processes {
 }
 
 /// A command line as the journal keeps it.
-pub fn shortened(arguments: &[Vec<u8>]) -> Vec<Text> {
+pub fn truncate_arguments(arguments: &[Vec<u8>]) -> Vec<Text> {
     let mut room = LONGEST_COMMAND;
     let mut kept = Vec::new();
     for argument in arguments {

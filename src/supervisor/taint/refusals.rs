@@ -12,8 +12,8 @@ use crate::supervisor::task::failure::RefusedAccess;
 use crate::text::Text;
 
 /// A session journals this many different refusals. Its last record counts them all.
-const MOST_RECORDED: usize = 1000;
-const MOST_RECENT: usize = 20;
+const MAX_RECORDED: usize = 1000;
+const MAX_RECENT: usize = 20;
 /// Of a longer path, only the end is kept.
 const LONGEST_PATH: usize = 400;
 
@@ -32,7 +32,7 @@ struct RecentRefusal {
     is_suspect: bool,
 }
 
-fn shortened(path: &Text) -> Text {
+fn truncate_path(path: &Text) -> Text {
     match path.bytes().len().checked_sub(LONGEST_PATH) {
         Some(excess) => Text::new(["…".as_bytes(), &path.bytes()[excess..]].concat()),
         None => path.clone(),
@@ -41,9 +41,9 @@ fn shortened(path: &Text) -> Text {
 
 pub fn describe(session: &SessionFacts, task: &Task, syscall: &str, refused: RefusedAccess) -> Refusal {
     Refusal {
-        program: shortened(&task.process.program.lock()),
+        program: truncate_path(&task.process.program.lock()),
         call: syscall.to_owned(),
-        path: shortened(&session.journal_path(refused.path.bytes())),
+        path: truncate_path(&session.journal_path(refused.path.bytes())),
         rule: refused.rule,
         label: refused.label,
         reason: None,
@@ -58,12 +58,12 @@ impl SessionRefusals {
         let earlier = self.recent.iter().position(|recent| recent.refusal == *refusal);
         earlier.and_then(|index| self.recent.remove(index));
         self.recent.push_back(RecentRefusal { refusal: refusal.clone(), process, is_suspect: !refusal.is_probe() });
-        if self.recent.len() > MOST_RECENT {
+        if self.recent.len() > MAX_RECENT {
             // A flood of probes must not push out what stopped a program.
-            let older = self.recent.iter().take(MOST_RECENT).position(|recent| !recent.is_suspect);
+            let older = self.recent.iter().take(MAX_RECENT).position(|recent| !recent.is_suspect);
             self.recent.remove(older.unwrap_or(0));
         }
-        self.recorded.len() < MOST_RECORDED && self.recorded.insert(refusal.clone())
+        self.recorded.len() < MAX_RECORDED && self.recorded.insert(refusal.clone())
     }
 
     /// Clears a process that has succeeded. For one that has failed, its last refusal is the suspect. That is a probe

@@ -10,7 +10,7 @@ pub const BATCH_DELAY: Duration = Duration::from_millis(25);
 /// How long an edited file must go unwritten before it is hashed, so that a growing log is hashed only once.
 pub const EDIT_DELAY: Duration = Duration::from_secs(1);
 /// Each unfinished file costs the supervisor an fd, so their number is bounded.
-const MOST_UNFINISHED: usize = 256;
+const MAX_UNFINISHED: usize = 256;
 
 /// What a syscall that has created a file must do so that unfinished files do not pile up.
 #[derive(PartialEq, Eq)]
@@ -58,7 +58,7 @@ impl HashSchedule {
     }
 
     pub fn note_created(&mut self) -> Backpressure {
-        let most = MOST_UNFINISHED.min(sys::descriptor_limit() / 8).max(4);
+        let most = MAX_UNFINISHED.min(sys::descriptor_limit() / 8).max(4);
         self.created += 1;
         self.request(false);
         Backpressure { retries: self.created.is_multiple_of(most / 4), hashes_inline: self.created > most }

@@ -27,7 +27,7 @@ struct UnixSocket {
     /// The other socket from the same `socketpair`.
     partner: Option<FileId>,
     /// Whether its peer is outside the session.
-    is_foreign: bool,
+    is_outside: bool,
     /// For a datagram socket, the socket files in the tree to which it is bound and connected.
     bound_to: Option<FileId>,
     connected_to: Option<FileId>,
@@ -101,7 +101,7 @@ pub fn is_address_in_use(tasks: &Tasks, family: i32, address: &[u8]) -> sys::Res
 impl Sockets {
     pub fn add_pair(&mut self, one: FileId, other: FileId) {
         // If either is known already, another thread has swapped the fds since `socketpair` returned.
-        // The new pair then stays unknown, and so counts as foreign.
+        // The new pair then stays unknown, and so counts as one with a peer outside the session.
         if !self.unix.contains_key(&one) && !self.unix.contains_key(&other) {
             self.unix.entry(one).or_default().partner = Some(other);
             self.unix.entry(other).or_default().partner = Some(one);
@@ -136,7 +136,7 @@ impl Sockets {
         has_sent_seal: bool,
     ) -> Checked<bool> {
         let is_datagram = is_datagram(socket)?;
-        // A connected stream keeps its peer, since the kernel will refuse this call. A foreign socket stays foreign.
+        // A connected stream keeps its peer, since the kernel will refuse this call. One with a peer outside the session stays so.
         let is_unchanged = match is_datagram {
             true => self.local(session, socket)?.is_none(),
             false => socket::peer_address(socket.as_fd()).is_ok(),
@@ -158,7 +158,7 @@ impl Sockets {
         if is_datagram {
             known.connected_to = Some(file.stat.file_id());
         } else {
-            known.is_foreign |= !is_bound_here;
+            known.is_outside |= !is_bound_here;
         }
         Ok(is_datagram)
     }
@@ -171,7 +171,7 @@ impl Sockets {
             return Ok(None);
         }
         if let Some(known) = self.unix.get(&socket.stat.file_id()) {
-            return Ok(Some(*known).filter(|known| !known.is_foreign));
+            return Ok(Some(*known).filter(|known| !known.is_outside));
         }
         // The supervisor makes every `connect` of the session. So `SO_PEERCRED` of an accepted
         // socket names the supervisor just if the connection came from this session.

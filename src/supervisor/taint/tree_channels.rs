@@ -2,7 +2,7 @@
 //!
 //! So each session that uses one holds a shared `flock` on a file in `.mls/run`, and appends a byte to it
 //! on joining. If the lock was already held, or the file grows later, another session is using the
-//! channel, and all that is read from it is foreign.
+//! channel, and all that is read from it is unobserved.
 
 use std::collections::hash_map::Entry;
 use std::fs::File;
@@ -56,7 +56,7 @@ impl TreeChannels {
                 let length = joined.and_then(|()| lock_file.metadata()).map_err(|error| sys::errno(&error))?.len();
                 let vertex = channels.vertex(graph, ChannelKey::InTree(file_id));
                 if !is_first {
-                    graph.mark_foreign(vertex);
+                    graph.mark_unobserved_input(vertex);
                 }
                 vacancy.insert(Membership { lock_file, length, is_read: false, is_written: false })
             }
@@ -69,14 +69,14 @@ impl TreeChannels {
         self.0.entry(file_id).and_modify(|membership| membership.is_read = true);
     }
 
-    /// Marks as foreign each channel that the session has read and that someone else may have written.
+    /// Marks as unobserved each channel that the session has read and that someone else may have written.
     pub fn detect_other_writers(&self, graph: &mut TaintGraph, channels: &mut Channels) {
         for (file_id, membership) in self.0.iter().filter(|(_, membership)| membership.is_read) {
             let vertex = channels.vertex(graph, ChannelKey::InTree(*file_id));
             let is_alone = membership.lock_file.metadata().is_ok_and(|file| file.len() == membership.length);
             // If a read has returned and the session never wrote, the writer was outside any session.
             if !is_alone || !membership.is_written && !graph.is_in_use(vertex) {
-                graph.mark_foreign(vertex);
+                graph.mark_unobserved_input(vertex);
             }
         }
     }

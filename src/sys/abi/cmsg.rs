@@ -12,7 +12,7 @@ use super::assert_same_layout;
 use crate::sys::{Errno, Result};
 
 /// `SCM_MAX_FD`: how many fds one `sendmsg` can pass.
-pub const MOST_FDS: usize = 253;
+pub const MAX_FDS: usize = 253;
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]

@@ -45,7 +45,7 @@ impl MappedFiles {
     }
 
     /// Checks the generation and the seal of each file whose ctime has changed. A file that cannot be checked
-    /// becomes foreign, and the error says that its seal is not known.
+    /// becomes unobserved, and the error says that its seal is not known.
     pub fn detect_other_writers(
         &mut self,
         session: &SessionFacts,

@@ -5,7 +5,7 @@
 //!
 //! Two sessions can write one file, and neither sees the other's syscalls. So each stores a new random
 //! *generation* in the file's xattrs before it writes. A session that finds a generation other than its own
-//! counts the version as foreign. A writer outside any session shows only in the mtime.
+//! counts the version as unobserved. A writer outside any session shows only in the mtime.
 
 use std::os::fd::{AsFd, BorrowedFd};
 
@@ -207,13 +207,13 @@ impl TrackedFile {
         if std::mem::replace(&mut self.generation, generation) != old.generation
             && (self.written().is_some() || is_mapped)
         {
-            graph.mark_foreign(self.vertex);
+            graph.mark_unobserved_input(self.vertex);
         }
         Ok(old.generation)
     }
 
-    /// Marks the file as foreign if another session has written it, and takes over any seal that the other
-    /// has stored. Returns whether no other has written it. After an error, the file is foreign too.
+    /// Marks the file as unobserved if another session has written it, and takes over any seal that the other
+    /// has stored. Returns whether no other has written it. After an error, the file is unobserved too.
     pub fn check_generation(
         &self,
         session: &SessionFacts,
@@ -226,15 +226,15 @@ impl TrackedFile {
             xattrs.generation == self.generation
         });
         if is_unchanged != Ok(true) {
-            graph.mark_foreign(self.vertex);
+            graph.mark_unobserved_input(self.vertex);
         }
         is_unchanged
     }
 
-    /// Marks the version that is being written as foreign if its mtime shows a writer outside any session.
+    /// Marks the version that is being written as unobserved if its mtime shows a writer outside any session.
     pub fn check_mtime(&self, graph: &mut TaintGraph, stat: &Stat) {
         if graph.is_unexplained_mtime(self.vertex, stat.mtime()) {
-            graph.mark_foreign(self.vertex);
+            graph.mark_unobserved_input(self.vertex);
         }
     }
 

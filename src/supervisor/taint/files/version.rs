@@ -80,8 +80,10 @@ impl WrittenVersion {
 
     /// Journals the version's hash and evidence. `original` is the file of which it is a copy.
     pub fn finish(self, graph: &mut TaintGraph, vertex: VertexId, size: u64, content: Content, original: Option<Node>) {
-        let is_empty =
-            size == 0 && content.attributes.is_none() && content.layout.is_none() && !graph.is_foreign(vertex);
+        let is_empty = size == 0
+            && content.attributes.is_none()
+            && content.layout.is_none()
+            && !graph.has_unobserved_input(vertex);
         let evidence = match original {
             Some(_) => Evidence::Copy,
             None if is_empty => Evidence::Derived,

@@ -125,27 +125,27 @@ impl TaintGraph {
         let (node, is_new) = (vertex.node, !std::mem::replace(&mut vertex.is_typed, true));
         if is_new {
             vertex.gain_content();
-            self.record(Event::Words { node });
+            self.record(Event::Typed { node });
         }
         is_new
     }
 
-    pub fn is_foreign(&self, id: VertexId) -> bool {
-        self.satisfies(id, |vertex| vertex.is_foreign)
+    pub fn has_unobserved_input(&self, id: VertexId) -> bool {
+        self.satisfies(id, |vertex| vertex.has_unobserved_input)
     }
 
     /// Notes that content reaches a vertex from where the session cannot follow. It is Public at the session's label.
-    pub fn mark_foreign(&mut self, id: VertexId) {
+    pub fn mark_unobserved_input(&mut self, id: VertexId) {
         let vertex = self.vertex(id);
-        if !std::mem::replace(&mut vertex.is_foreign, true) {
+        if !std::mem::replace(&mut vertex.has_unobserved_input, true) {
             vertex.gain_content();
             let node = vertex.node;
-            self.record(Event::Foreign { node });
+            self.record(Event::Unobserved { node });
             self.propagate_from(id);
         }
     }
 
-    /// Has flows out of a vertex journalled even while it is empty, because it may later prove to have been foreign.
+    /// Has flows out of a vertex journalled even while it is empty, because it may later prove to have been unobserved.
     pub fn journal_all_reads(&mut self, id: VertexId) {
         self.vertex(id).gain_content();
     }

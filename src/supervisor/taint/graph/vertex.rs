@@ -89,7 +89,7 @@ pub(super) struct TaintVertex {
     /// For a file, whether anything has been written to it.
     pub has_read: bool,
     /// Whether content can reach it from where the session cannot follow.
-    pub is_foreign: bool,
+    pub has_unobserved_input: bool,
     pub seal: Option<Seal>,
     pub rejects_seals: bool,
     /// The open edges that start or end here.

@@ -149,7 +149,7 @@ impl Parts {
         (self.files.entry(&mut self.graph, object), &mut self.graph)
     }
 
-    /// Marks as foreign the mapped files and tree channels that others have written. Call it before a result is final,
+    /// Marks as unobserved the mapped files and tree channels that others have written. Call it before a result is final,
     /// and before a mapping ends. After an error the labels are still safe, but a mapped file's seal is not known.
     fn detect_other_writers(&mut self, session: &SessionFacts) -> sys::Result<()> {
         self.tree_channels.detect_other_writers(&mut self.graph, &mut self.channels);

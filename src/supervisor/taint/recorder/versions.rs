@@ -219,7 +219,7 @@ impl Recorder {
         let (file, graph) = state.file(object);
         let old_generation = file.bump_generation(&self.session, graph, object, is_mapped)?;
         let is_only_writer = match file.written() {
-            Some(_) => !graph.is_foreign(vertex),
+            Some(_) => !graph.has_unobserved_input(vertex),
             None => object.zone().is_private() || file.is_only_writer(old_generation),
         };
         file.take_writable_open();
@@ -232,7 +232,7 @@ impl Recorder {
             }
             self.start_version(state, task, object, named, reader);
             if !is_only_writer || !is_owned(object) {
-                state.graph.mark_foreign(vertex);
+                state.graph.mark_unobserved_input(vertex);
             }
             state.graph.reconnect(vertex);
         }
@@ -281,7 +281,7 @@ impl Recorder {
         let version = WrittenVersion::new(object, named, task.process.vertex, reader);
         let vertex = state.files.start_version(&mut state.graph, object, version);
         if self.session.tracking != Tracking::Provenance {
-            state.graph.mark_foreign(vertex);
+            state.graph.mark_unobserved_input(vertex);
         }
     }
 
