@@ -11,6 +11,7 @@ pub mod passthrough;
 pub mod privilege;
 pub mod probe;
 pub mod seccomp;
+pub mod sender;
 pub mod signal;
 pub mod socket;
 pub mod stat;

@@ -81,23 +81,31 @@ pub fn with_dac_override<T>(mut work: impl FnMut() -> Result<T>) -> Result<T> {
 pub fn in_helper_process<T>(work: &mut dyn FnMut() -> Result<T>) -> Result<T> {
     let is_root = getuid().is_root();
     let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
-    let mut flags = CloneFlags::CLONE_VM | CloneFlags::CLONE_VFORK | CloneFlags::CLONE_FILES;
-    flags.set(CloneFlags::CLONE_NEWUSER, !is_root);
     let mut result = Err(Errno::SRCH);
-    let child = Box::new(|| {
+    let mut child = || {
         if is_root || map_ids("self", &format!("{uid} {uid} 1"), &format!("{gid} {gid} 1")).is_ok() {
             result = super::file::rejoin_proc_self_fd().and_then(|()| work());
         }
+    };
+    vfork(if is_root { CloneFlags::empty() } else { CloneFlags::CLONE_NEWUSER }, &mut child)
+        .map_err(|_| Errno::SRCH)?;
+    result
+}
+
+/// Runs `work` in a new process that shares our memory and fds, and waits for it. `namespaces` are `CLONE_NEW*` flags.
+pub(super) fn vfork(namespaces: CloneFlags, work: &mut dyn FnMut()) -> Result<()> {
+    let flags = namespaces | CloneFlags::CLONE_VM | CloneFlags::CLONE_VFORK | CloneFlags::CLONE_FILES;
+    let child = Box::new(|| {
+        work();
         0
     });
     let mut stack = GuardedStack::new()?;
     // SAFETY: with CLONE_VFORK this thread sleeps until the child has ended, so the child has this
     // thread's borrows and thread-local storage to itself. If it overflows the stack, it hits the guard.
-    let pid =
-        unsafe { nix::sched::clone(child, stack.usable(), flags, Some(libc::SIGCHLD)) }.map_err(|_| Errno::SRCH)?;
-    // The child has ended, and `result` says how. Reaping it fails only if SIGCHLD is ignored, which reaps it too.
+    let pid = super::from_nix(unsafe { nix::sched::clone(child, stack.usable(), flags, Some(libc::SIGCHLD)) })?;
+    // The child has ended. Reaping it fails only if SIGCHLD is ignored, which reaps it too.
     let _ = rustix::io::retry_on_intr(|| rustix::process::waitpid(Pid::from_raw(pid.as_raw()), WaitOptions::empty()));
-    result
+    Ok(())
 }
 
 /// A stack with inaccessible memory below it, so that an overflow faults and cannot overwrite the heap.

@@ -9,8 +9,8 @@ use syscalls::{Sysno, SysnoMap};
 
 use super::metadata::TimeUnit;
 use super::{
-    HandlerParts, create, exec, inotify, inspect, list, metadata, names, open, process, send, side_channels, socket,
-    transfer, xattrs,
+    HandlerParts, create, credentials, exec, inotify, inspect, list, metadata, names, open, process, send,
+    side_channels, socket, transfer, xattrs,
 };
 use crate::supervisor::resolve::Call;
 use crate::supervisor::task::call::ObjectArg::Descriptor;
@@ -129,11 +129,18 @@ fn by_name(name: &str) -> Option<Handler> {
         "bind"          => |c, p| socket::bind(c, p.recorder, p.has_network),
         "connect"       => |c, p| socket::connect(c, p.recorder, p.has_network),
         "sendto"        => |c, p| if c.word(4) == 0 { transfer::between_descriptors(c, p.recorder, p.watchers) } else { send::sendto(c, p.recorder, p.has_network) },
+        "setsockopt"    => |_, _| credentials::ask_for_senders(),
         "sendmsg"       => |c, p| send::sendmsg(c, p.recorder, p.has_network),
         "sendmmsg"      => |c, p| send::sendmmsg(c, p.recorder, p.has_network),
 
         "execve"        => |c, p| exec::check(c, p.recorder, p.affinity, p.execs, AT_FDCWD, 0, 0),
         "execveat"      => |c, p| exec::check(c, p.recorder, p.affinity, p.execs, c.int(0), 1, c.int(4)),
+        "setuid"        => |c, _| credentials::set_uids(c, 1),
+        "setreuid"      => |c, _| credentials::set_uids(c, 2),
+        "setresuid"     => |c, _| credentials::set_uids(c, 3),
+        "setgid"        => |c, _| credentials::set_gids(c, 1),
+        "setregid"      => |c, _| credentials::set_gids(c, 2),
+        "setresgid"     => |c, _| credentials::set_gids(c, 3),
         "umask"         => |c, _| process::umask(c),
         "kill"          => |c, _| process::kill_own_group(c),
         "setrlimit"     => |c, _| process::limit_core(c, c.word(1), 0),

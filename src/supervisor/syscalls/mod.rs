@@ -1,6 +1,7 @@
 //! The syscall table, the seccomp filter that is compiled from it, and a handler file for each family of syscalls.
 
 mod create;
+mod credentials;
 mod dispatch;
 pub mod exec;
 pub mod filter;

@@ -3,6 +3,7 @@
 
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
+use super::credentials::Sender;
 use super::socket::{Address, socket_argument};
 use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::Object;
@@ -57,40 +58,26 @@ impl Message {
     }
 }
 
-/// Rewrites control messages for sending from the supervisor: `SCM_RIGHTS` gets our copies of the tracee's fds, and
-/// `SCM_CREDENTIALS` our pid. Returns the copies, which must stay open until the send.
+/// Rewrites `SCM_RIGHTS` to hold our copies of the tracee's fds. Returns them: they must stay open until the send.
 fn translate_control(call: &Call, control: &mut [u8]) -> Checked<Vec<OwnedFd>> {
     let mut passed = Vec::new();
     for message in cmsg::parse(control) {
-        match message? {
-            ControlMessage::Rights(numbers) => {
-                for number in numbers {
-                    require(passed.len() < cmsg::MAX_FDS, Errno::INVAL)?;
-                    let copy = call.task.descriptor(number.get())?;
-                    number.set(copy.as_raw_fd());
-                    passed.push(copy);
-                }
-            }
-            ControlMessage::Credentials(claimed) => {
-                let is_own = claimed.pid == call.task.ns_ids()?.0 && claimed.uid == call.subject().uid;
-                require(is_own, Errno::PERM)?;
-                claimed.pid.set(std::process::id());
-            }
-            ControlMessage::Other => {}
+        let ControlMessage::Rights(numbers) = message? else { continue };
+        for number in numbers {
+            require(passed.len() < cmsg::MAX_FDS, Errno::INVAL)?;
+            let copy = call.task.descriptor(number.get())?;
+            number.set(copy.as_raw_fd());
+            passed.push(copy);
         }
     }
     Ok(passed)
-}
-
-/// Where root started us, the kernel would tell a receiver that asks that root had sent the message.
-fn own_credentials(call: &Call) -> Vec<u8> {
-    cmsg::credentials(std::process::id(), call.subject().uid, rustix::process::getegid().as_raw())
 }
 
 /// Records the flow and sends one message, on our copy of the socket. Returns the number of bytes sent.
 fn send(call: &Call, recorder: &Recorder, socket: &Object, mut message: Message, flags: i32) -> Checked<usize> {
     let (fd, family) = (socket.as_fd(), socket::family(socket.as_fd())?);
     let passed = translate_control(call, &mut message.control)?;
+    let sender = Sender::choose(call, family, &mut message.control)?;
     let (file, mut address) =
         message.address.as_ref().map_or(Ok((None, Vec::new())), |address| address.destination(call))?;
     if family == libc::AF_NETLINK {
@@ -107,21 +94,19 @@ fn send(call: &Call, recorder: &Recorder, socket: &Object, mut message: Message,
         recorder.sending_fd(socket, destination, Stat::of(passed)?.file_id())?;
     }
     let end = destination.map_or(Endpoint::Object(socket), |(given, file)| Endpoint::Addressed(socket, given, file));
-    let credentials =
-        if family == libc::AF_UNIX && rustix::process::getuid().is_root() { own_credentials(call) } else { Vec::new() };
-    let mut control = [&credentials[..], &message.control].concat();
+    let mut control = [&sender.credentials[..], &message.control].concat();
     let total = message.parts.iter().fold(0_usize, |sum, part| sum.saturating_add(part.iov_len)).min(i32::MAX as usize);
     let can_wait = flags & libc::MSG_DONTWAIT == 0 && !is_nonblocking(fd);
     let (mut sent, mut waits) = (0, flags & libc::MSG_FASTOPEN != 0 && can_wait);
     loop {
         let piece = message.piece(call, sent, (total - sent).min(if is_stream { PIECE } else { MAX_DATAGRAM }))?;
         recorder.transfer(&call.task, call.tasks, None, Some(end), Span::Call)?;
-        let attempt = |flags| socket::send(fd, &address, &piece, &control, flags);
+        let attempt = |flags| sender.send(fd, &address, &piece, &control, flags);
         match if waits { call.blocking(|| attempt(flags)) } else { attempt(flags | libc::MSG_DONTWAIT) } {
             Ok(length) if sent + length == total || length < piece.len() && (waits || !can_wait) => {
                 return Ok(sent + length);
             }
-            Ok(length) => (sent, control) = (sent + length, credentials.clone()),
+            Ok(length) => (sent, control) = (sent + length, sender.credentials.clone()),
             Err(Errno::AGAIN) if can_wait && !waits => waits = true,
             Err(_) if sent > 0 => return Ok(sent),
             Err(error) => {
