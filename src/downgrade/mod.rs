@@ -65,6 +65,8 @@ pub enum StayReason {
     Public,
     /// It rests on `derived` evidence, and the officer gave `--proof-only`.
     Derived,
+    /// It would be sealed, and the officer gave `--no-private`.
+    NeedsSeal,
     /// It is a link that leads nowhere, or to what no session can reach.
     Dangling,
     /// It is a symbolic link with several hard links. A relative target then means something else under each name.
@@ -199,10 +201,19 @@ impl Planner<'_> {
             }
             ItemFacts::Directory { moves: true, .. } if contents.holds_more_than(to) => Err(StayReason::PartlyLowered),
             ItemFacts::Directory { .. } => Ok(DowngradeRule::Contents),
-            ItemFacts::File(file) if !to.dominates(&file.isl) && !file.is_private => Err(StayReason::Public),
-            ItemFacts::File(file) if file.is_derived && self.request.proof_only => Err(StayReason::Derived),
-            ItemFacts::File(file) if to.dominates(&file.isl) => Ok(DowngradeRule::Isl),
-            ItemFacts::File(_) => Ok(DowngradeRule::Private),
+            ItemFacts::File(file) => {
+                let rule = match () {
+                    _ if to.dominates(&file.isl) => DowngradeRule::Isl,
+                    _ if file.is_private => DowngradeRule::Private,
+                    _ if self.request.by_sources && to.dominates(&file.public_isl) => DowngradeRule::Sources,
+                    _ => return Err(StayReason::Public),
+                };
+                match () {
+                    _ if file.is_derived && self.request.proof_only => Err(StayReason::Derived),
+                    _ if rule.seals() && self.request.no_private => Err(StayReason::NeedsSeal),
+                    _ => Ok(rule),
+                }
+            }
         }
     }
 

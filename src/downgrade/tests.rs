@@ -7,7 +7,9 @@ use crate::provenance::Evidence;
 
 fn file(isl: Label, is_private: bool, is_derived: bool) -> ItemFacts {
     let evidence = if is_derived { Evidence::Derived } else { Evidence::Copy };
-    ItemFacts::File(FileOdi { isl, is_private, evidence, is_derived })
+    let public_isl = if is_private { Label::default() } else { isl.clone() };
+    let (is_received, may_hold_upload) = (false, false);
+    ItemFacts::File(FileOdi { isl, public_isl, is_received, may_hold_upload, is_private, evidence, is_derived })
 }
 
 fn link(way: &[usize], target: usize) -> ItemFacts {
@@ -48,7 +50,7 @@ fn any_case() -> impl Strategy<Value = (Vec<PlanItem>, DowngradeRequest)> {
                 facts: facts.map(Box::new),
             });
         }
-        let request = DowngradeRequest { uid: 1, clearance, proof_only };
+        let request = DowngradeRequest { uid: 1, clearance, proof_only, ..Default::default() };
         (candidates(items, &request), request)
     })
 }
@@ -115,7 +117,7 @@ proptest! {
 /// The outcomes, at a clearance of 2, of items that are all at 3.
 fn outcomes(items: Vec<(Option<usize>, ItemFacts)>) -> Vec<ItemOutcome> {
     let item = |(parent, facts)| PlanItem { parent, label: Some(label("3")), facts: Some(Box::new(facts)) };
-    let request = DowngradeRequest { uid: 1, clearance: label("2"), proof_only: false };
+    let request = DowngradeRequest { uid: 1, clearance: label("2"), ..Default::default() };
     plan(&items.into_iter().map(item).collect::<Vec<_>>(), &request).outcomes.into_iter().flatten().collect()
 }
 

@@ -46,8 +46,8 @@ pub fn apply(
         return Ok(Applied { items, plan, errors: Vec::new() });
     }
     let (survey, mut journal) = (&inventory.survey, tree.journal()?);
-    let DowngradeRequest { uid, clearance, proof_only } = request.clone();
-    journal.record(Event::Plan { officer, uid, clearance, proof_only });
+    let DowngradeRequest { uid, clearance, proof_only, by_sources, no_private } = request.clone();
+    journal.record(Event::Plan { officer, uid, clearance, proof_only, by_sources, no_private });
     for &index in &plan.order {
         if let (Some(from), Some(ItemOutcome::Lowered { to, rule, .. })) = (&items[index].label, &plan.outcomes[index])
         {
@@ -122,9 +122,8 @@ fn execute(
     request: &DowngradeRequest,
     progress: &dyn Progress,
 ) -> Result<Applied> {
-    let is_private =
-        |outcome: &ItemOutcome| matches!(outcome, ItemOutcome::Lowered { rule: DowngradeRule::Private, .. });
-    if plan.outcomes.iter().flatten().any(is_private) {
+    let seals = |outcome: &ItemOutcome| matches!(outcome, ItemOutcome::Lowered { rule, .. } if rule.seals());
+    if plan.outcomes.iter().flatten().any(seals) {
         tree.note_seals().context("cannot write in .mls")?;
     }
     progress.stage("lowering", plan.order.len());
@@ -182,7 +181,7 @@ fn lower(
     match found.info.kind {
         Kind::File => with_read_lease(&found, |lease| {
             let isl = verified_odi(&inventory.assessment, &found, origin)?.isl;
-            if rule == DowngradeRule::Private {
+            if rule.seals() {
                 let isl = old.seal.as_ref().map_or(isl.clone(), |seal| seal.isl.join(&isl));
                 new.seal = Some(Seal { owner: origin.owner, isl });
             }

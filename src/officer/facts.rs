@@ -125,7 +125,12 @@ impl Examiner<'_> {
                 let mut file = verified_odi(assessment, &found, origin)?;
                 // A seal names one owner, so a file that is sealed for another user cannot be sealed for this one
                 // too.
-                file.is_private &= found.info.xattrs.seal.as_ref().is_none_or(|seal| seal.owner == origin.owner);
+                let can_be_sealed = found.info.xattrs.seal.as_ref().is_none_or(|seal| seal.owner == origin.owner);
+                file.is_private &= can_be_sealed;
+                file.may_hold_upload &= self.cursor.tree.site_group.is_some();
+                if !can_be_sealed || file.may_hold_upload {
+                    file.public_isl = file.isl.clone();
+                }
                 Ok(ItemFacts::File(file))
             }),
             Kind::Directory if entry.is_opaque => {

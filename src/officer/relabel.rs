@@ -8,10 +8,11 @@ use rustc_hash::FxHashSet;
 
 use super::inventory::Inventory;
 use super::locate::ResolvedPath;
+use super::object::OpenObject;
 use super::survey::{Cursor, Survey};
 use crate::label::Label;
 use crate::policy::Sharing;
-use crate::provenance::{Event, Kind, ObjectId};
+use crate::provenance::{Content, Event, Kind, ObjectId};
 use crate::sys::{self, Errno};
 use crate::text::Text;
 use crate::tree::OfficerLock;
@@ -124,7 +125,10 @@ impl Relabelling<'_> {
                 }
             }
             let (officer, reason) = (self.officer.clone(), self.reason.clone());
-            journal.record(Event::Relabel { officer, object, from, to: to.clone(), sharing, reason });
+            let is_released = from.as_ref().is_some_and(|from| !to.dominates(from))
+                && survey.entries[index].info.xattrs.seal.is_none();
+            let content = is_released.then(|| judged_content(&cursor.open(survey, index).ok()?)).flatten();
+            journal.record(Event::Relabel { officer, object, from, to: to.clone(), sharing, reason, content });
         }
         journal.commit()?;
         // From the leaves up, so that an entry has its own label before its directory is lowered.
@@ -152,6 +156,11 @@ impl Change {
     }
 }
 
+/// The hash of an owned file that an officer lowers or releases. Without it, what was made from the file stays high.
+fn judged_content(found: &OpenObject) -> Option<Content> {
+    (found.info.kind == Kind::File && found.info.owner().is_some()).then(|| found.content().ok()).flatten()
+}
+
 /// Removes the seals of these objects, which must all have one.
 pub fn release(
     (tree, _): (&Tree, &OfficerLock),
@@ -161,11 +170,11 @@ pub fn release(
 ) -> Result<()> {
     let (mut survey, mut journal) = (Survey::default(), tree.journal()?);
     for object in objects {
-        let seal = object.object.info.xattrs.seal.clone();
+        let (seal, content) = (object.object.info.xattrs.seal.clone(), judged_content(&object.object));
         let index = survey.add(tree, object, 0);
         let object = survey.object(tree, index);
         let seal = seal.with_context(|| format!("{} is not sealed: `mls sealed` lists what is", object.path))?;
-        journal.record(Event::Release { officer: officer.clone(), object, seal, reason: reason.clone() });
+        journal.record(Event::Release { officer: officer.clone(), object, seal, reason: reason.clone(), content });
     }
     journal.commit()?;
     for index in 0..survey.entries.len() {

@@ -50,6 +50,12 @@ pub enum NoEvidence {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FileOdi {
     pub isl: Label,
+    /// The part of `isl` that is not its owner's own words: the join of its Public sources.
+    pub public_isl: Label,
+    /// Whether it holds an upload, data from the network, or other data whose origin was not observed.
+    pub is_received: bool,
+    /// Whether it holds text that counts as typed, from a session that did not tell uploads apart.
+    pub may_hold_upload: bool,
     pub is_private: bool,
     pub evidence: Evidence,
     /// Whether it rests on `derived` evidence: its own, or that of what it is a copy of.
@@ -65,6 +71,7 @@ pub enum TaintOrigin {
     Opened(ObjectId),
     Typed,
     Network,
+    Upload,
     Unfollowed,
 }
 
@@ -73,6 +80,9 @@ pub enum TaintOrigin {
 pub(super) struct StateTaint {
     pub isl: Label,
     pub is_public: bool,
+    public_isl: Label,
+    is_received: bool,
+    may_hold_upload: bool,
     is_derived: bool,
     /// The part of `isl` that comes from raises, and the number of the latest one's record. An upper bound removes
     /// only the raises that came before it: the officer who set it could not know of later ones.
@@ -84,6 +94,9 @@ impl StateTaint {
     fn absorb(&mut self, other: &StateTaint, is_public: bool) {
         self.isl = self.isl.join(&other.isl);
         self.is_public |= is_public;
+        self.public_isl = self.public_isl.join(&other.public_isl);
+        self.is_received |= other.is_received;
+        self.may_hold_upload |= other.may_hold_upload;
         self.raised = self.raised.join(&other.raised);
         self.raised_in = self.raised_in.max(other.raised_in);
     }
@@ -121,15 +134,21 @@ impl Assessment {
             taint.absorb(from, from.is_public && !(is_flow && from.isl.is_lowest()));
             taint.is_derived |= from.is_derived;
         }
-        if let StateCause::UpperBound { label, record } = &state.cause {
-            if taint.raised_in < *record {
+        if let Some((label, record)) = self.upper_bound(id) {
+            if taint.raised_in < record {
                 taint.raised = Label::default();
             }
             taint.isl = taint.isl.meet(label).join(&taint.raised);
+            taint.public_isl = taint.public_isl.meet(&taint.isl);
         }
         self.inputs(id, |input, label| {
             taint.isl = taint.isl.join(label);
-            taint.is_public |= self.is_public(id, input);
+            if self.is_public(id, input) {
+                (taint.is_public, taint.public_isl) = (true, taint.public_isl.join(label));
+            }
+            taint.is_received |= matches!(input, TaintOrigin::Network | TaintOrigin::Upload | TaintOrigin::Unfollowed);
+            taint.may_hold_upload |=
+                input == TaintOrigin::Typed && self.graph[self.graph[state.chain].session].is_first_revision;
         });
         if let Some(raise) = self.raise_at(id) {
             taint.raised = taint.raised.join(&raise.label);
@@ -143,6 +162,20 @@ impl Assessment {
             }
         }
         taint
+    }
+
+    /// The bound on what a state holds, and the number of its record. A read is bounded if an officer has since
+    /// released the version that it returned.
+    fn upper_bound(&self, id: StateId) -> Option<(&Label, u64)> {
+        let graph = &self.graph;
+        match &graph[id].cause {
+            StateCause::UpperBound { label, record } => Some((label, *record)),
+            StateCause::Read { from: Some(from), .. } => match graph[graph[*from].chain].kind {
+                ChainKind::Version(version) => self.upper_bound(graph[version].released.filter(|&bound| bound > id)?),
+                _ => None,
+            },
+            _ => None,
+        }
     }
 
     fn raise_at(&self, state: StateId) -> Option<&Raise> {
@@ -160,12 +193,17 @@ impl Assessment {
             (StateCause::Read { label, time, from: Some(from), is_program }, Some(object)) => {
                 // The recorded version cannot account for a label above that of the session which wrote it. Such a
                 // label comes from a seal or a raise, so it counts by itself.
-                let writer = &self.graph[self.graph[self.graph[*from].chain].session].label;
-                if *is_program || !writer.dominates(label) {
-                    each(TaintOrigin::File(object), label);
+                let writer = &self.graph[self.graph[self.graph[*from].chain].session];
+                let bounded =
+                    |label: &Label| self.upper_bound(id).map_or(label.clone(), |(bound, _)| label.meet(bound));
+                if *is_program || !writer.label.dominates(label) {
+                    each(TaintOrigin::File(object), &bounded(label));
                 }
-                if self.graph[object].opened.is_some_and(|opened| opened <= *time) {
-                    each(TaintOrigin::Opened(object), &self.taint[from.index()].isl);
+                // What another user wrote is never the reader's own words, whatever the clock said.
+                if self.graph[object].opened.is_some_and(|at| at <= *time)
+                    || writer.uid != self.graph[chain.session].uid
+                {
+                    each(TaintOrigin::Opened(object), &bounded(&self.taint[from.index()].isl));
                 }
             }
             _ => {}
@@ -175,6 +213,8 @@ impl Assessment {
         }
         if chain.kind == ChainKind::Network {
             each(TaintOrigin::Network, session);
+        } else if chain.kind == ChainKind::Upload {
+            each(TaintOrigin::Upload, session);
         } else if chain.has_unobserved_input
             && !matches!(state.cause, StateCause::Copy(_) | StateCause::UpperBound { .. })
         {
@@ -187,7 +227,7 @@ impl Assessment {
             TaintOrigin::Typed => false,
             // A program with a recorded version is Private or Public as that version is.
             TaintOrigin::File(_) => self.graph[state].input().is_none(),
-            TaintOrigin::Raised(_) | TaintOrigin::Opened(_) | TaintOrigin::Network | TaintOrigin::Unfollowed => true,
+            _ => true,
         }
     }
 
@@ -210,8 +250,17 @@ impl Assessment {
         let version = self.graph[object].latest.ok_or(NoEvidence::Unrecorded)?;
         let ((content, _), evidence) =
             self.graph[version].finish.zip(self.graph[version].evidence()).ok_or(NoEvidence::Unfinished)?;
-        let StateTaint { isl, is_public, is_derived, .. } = self.taint[self.graph.head(version).index()].clone();
-        Ok((FileOdi { isl, is_private: !is_public && !self.was_opened(object), evidence, is_derived }, content))
+        let StateTaint { isl, is_public, public_isl, is_received, may_hold_upload, is_derived, .. } =
+            self.taint[self.graph.head(version).index()].clone();
+        // Once another user has opened it, all of it is Public.
+        let is_private = !is_public && !self.was_opened(object);
+        let public_isl = if self.was_opened(object) { isl.clone() } else { public_isl };
+        Ok((FileOdi { isl, public_isl, is_received, may_hold_upload, is_private, evidence, is_derived }, content))
+    }
+
+    /// The join of the Public sources that had reached a state.
+    pub fn public_isl(&self, state: StateId) -> &Label {
+        &self.taint[state.index()].public_isl
     }
 
     /// The 2ISL of what a process holds, and each object above label 0 that flowed into it, with that object's

@@ -10,6 +10,8 @@ pub struct BlamedSource {
     pub input: TaintOrigin,
     pub label: Label,
     pub command: Option<CommandId>,
+    /// If it passed an exec: the command that held it, usually a shell, and the one which that started.
+    pub inherited: Option<(CommandId, CommandId)>,
 }
 
 /// For each state, the source that best explains its 2ISL, and the one that best explains why it is Public. One
@@ -37,11 +39,12 @@ impl<'a> Blame<'a> {
         let (mut high, mut public) = (None, None);
         let offer = |best: &mut Option<u32>, new: Option<u32>, sources: &[BlamedSource]| {
             let rank = |source: Option<u32>| {
-                let BlamedSource { input, label, .. } = &sources[source? as usize];
+                let BlamedSource { input, label, inherited, .. } = &sources[source? as usize];
                 Some((
                     !clearance.dominates(label),
                     matches!(input, TaintOrigin::File(_) | TaintOrigin::Raised(_)),
                     label.level(),
+                    inherited.is_none(),
                 ))
             };
             if rank(new) > rank(*best) {
@@ -55,7 +58,7 @@ impl<'a> Blame<'a> {
         }
         assessment.inputs(id, |input, label| {
             let new = Some(self.sources.len() as u32);
-            self.sources.push(BlamedSource { input, label: label.clone(), command: None });
+            self.sources.push(BlamedSource { input, label: label.clone(), command: None, inherited: None });
             if !matches!(input, TaintOrigin::Opened(_)) {
                 offer(&mut high, new, &self.sources);
             }
@@ -69,19 +72,27 @@ impl<'a> Blame<'a> {
         // A session records a source once, however many commands read it. So each of them gets its own entry.
         if !matches!(assessment.graph[state.chain].kind, ChainKind::Source(_)) && state.command.is_some() {
             let is_same = high == public;
-            high = self.brought_by(high, state.command);
-            public = if is_same { high } else { self.brought_by(public, state.command) };
+            let exec =
+                state.before.and_then(|before| assessment.graph[before].command).zip(assessment.graph.exec_at(id));
+            high = self.brought_by(high, state.command, exec);
+            public = if is_same { high } else { self.brought_by(public, state.command, exec) };
         }
         self.high.push(high);
         self.public.push(public.filter(|_| taint.is_public));
     }
 
-    fn brought_by(&mut self, source: Option<u32>, command: Option<CommandId>) -> Option<u32> {
+    fn brought_by(
+        &mut self,
+        source: Option<u32>,
+        command: Option<CommandId>,
+        exec: Option<(CommandId, CommandId)>,
+    ) -> Option<u32> {
         let old = &self.sources[source? as usize];
-        if old.command.is_some() {
+        let (command, inherited) = (old.command.or(command), old.inherited.or(exec));
+        if (command, inherited) == (old.command, old.inherited) {
             return source;
         }
-        self.sources.push(BlamedSource { command, ..old.clone() });
+        self.sources.push(BlamedSource { command, inherited, ..old.clone() });
         Some(self.sources.len() as u32 - 1)
     }
 

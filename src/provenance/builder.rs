@@ -33,9 +33,10 @@ impl GraphBuilder {
         self.records += 1;
         let (graph, record) = (&mut self.graph, self.records);
         match event {
-            Event::Start { uid, user, label, provenance, .. } => {
+            Event::Start { uid, user, label, provenance, revision, .. } => {
+                let is_first_revision = revision == 0;
                 let session = SessionId::at(graph.sessions.len());
-                graph.sessions.push(RecordedSession { uid, user, label, provenance, ended: None });
+                graph.sessions.push(RecordedSession { uid, user, label, provenance, is_first_revision, ended: None });
                 self.running.insert(by, SessionChains { session, chains: FxHashMap::default() });
             }
             Event::End { .. } => {
@@ -43,20 +44,20 @@ impl GraphBuilder {
                     graph[running.session].ended = Some(time);
                 }
             }
-            Event::Relabel { object, from, to, .. } => {
+            Event::Relabel { object, from, to, content, .. } => {
                 let (key, object) = (object.key, graph.objects.get_or_add(object));
                 graph[object].relabel(key, from.as_ref(), &to, record);
                 if from.is_some_and(|from| !to.dominates(&from)) {
-                    bound_by_label(graph, object, record);
+                    bound_by_label(graph, object, content, record);
                 }
             }
             Event::RaiseFound { object, label } => {
                 let (key, object) = (object.key, graph.objects.get_or_add(object));
                 graph[object].found_at(key, &label, record);
             }
-            Event::Release { object, .. } => {
+            Event::Release { object, content, .. } => {
                 let object = graph.objects.get_or_add(object);
-                bound_by_label(graph, object, record);
+                bound_by_label(graph, object, content, record);
             }
             event => match self.running.get_mut(&by) {
                 Some(running) => SessionReplay { graph, running, time, record }.take(event, &mut self.replacements),
@@ -77,9 +78,16 @@ impl GraphBuilder {
 
 /// Bounds the 2ISL of an object's latest version by its label. An officer who lowers or releases a file by hand has
 /// judged that it holds nothing higher.
-fn bound_by_label(graph: &mut ProvenanceGraph, object: ObjectId, record: u64) {
-    if let (Some(version), Some(label)) = (graph[object].latest, graph[object].label.clone()) {
-        graph.extend(graph[version].chain, StateCause::UpperBound { label, record }, None);
+///
+/// The bound also holds for earlier reads, but only of versions with the `judged` content. An officer who cuts a
+/// secret out of a file and then releases it says nothing of what was made from the file before.
+fn bound_by_label(graph: &mut ProvenanceGraph, object: ObjectId, judged: Option<Content>, record: u64) {
+    let (Some(latest), Some(label)) = (graph[object].latest, graph[object].label.clone()) else { return };
+    graph.extend(graph[latest].chain, StateCause::UpperBound { label, record }, None);
+    for version in graph.versions_of(object).collect::<Vec<_>>() {
+        if judged.zip(graph[version].finish).is_some_and(|(judged, (content, _))| content.is_copy_of(&judged)) {
+            graph[version].released = Some(graph.head(latest));
+        }
     }
 }
 
@@ -122,8 +130,15 @@ impl SessionReplay<'_> {
                 self.graph[chain].has_unobserved_input = true;
             }
             Event::Network { node } => drop(self.add(node, Some(ChainKind::Network), StateCause::Start, None)),
+            Event::Upload { node } => drop(self.add(node, Some(ChainKind::Upload), StateCause::Start, None)),
+            Event::Link { by, object, .. } => {
+                if let Some(object) = self.graph.objects.with_key(object.key) {
+                    self.named(object, by);
+                }
+            }
             Event::Create { node, by, object, kind } => {
                 let object = self.graph.objects.get_or_add(object);
+                self.named(object, by);
                 let RecordedSession { uid, label, .. } = &self.graph[self.running.session];
                 let (uid, label) = (*uid, label.clone());
                 self.graph[object].owner = Some(uid);
@@ -136,8 +151,13 @@ impl SessionReplay<'_> {
                 self.write(node, by, object, Kind::File);
             }
             Event::Finish { node, content, evidence, of } => self.finish(node, content, evidence, of),
-            Event::Rename { object, to, over, .. } => {
+            Event::Rename { by, object, to, over } => {
+                // A move that keeps the name does not choose it.
+                let is_new_name = object.path.as_path().file_name() != to.as_path().file_name();
                 let (key, object) = (object.key, self.graph.objects.get_or_add(object));
+                if is_new_name {
+                    self.named(object, by);
+                }
                 self.note_label_of_changed(object, key);
                 let replaced = over.and_then(|key| Some((key, self.graph.objects.find(key, &to)?)));
                 if let Some((key, over)) = replaced.filter(|&(_, over)| over != object) {
@@ -154,10 +174,15 @@ impl SessionReplay<'_> {
             }
             Event::Opened { object } => {
                 let object = self.graph.objects.get_or_add(object);
-                self.graph[object].open(self.time);
+                self.graph[object].open(self.running.session, self.time);
             }
             _ => {}
         }
+    }
+
+    fn named(&mut self, object: ObjectId, by: Node) {
+        let state = self.head(by);
+        self.graph.namings.push((object, state));
     }
 
     /// A session writes, renames and removes only at its own label. So each such event tells the
@@ -192,7 +217,7 @@ impl SessionReplay<'_> {
     fn accessed(&mut self, object: ObjectRef) -> ObjectId {
         let object = self.graph.objects.get_or_add(object);
         if self.graph[object].owner.is_some_and(|owner| owner != self.graph[self.running.session].uid) {
-            self.graph[object].open(self.time);
+            self.graph[object].open(self.running.session, self.time);
         }
         object
     }
@@ -211,13 +236,18 @@ impl SessionReplay<'_> {
             }
             SourceKind::Program => versions.take(1).filter(|&version| content(version).is_some()).collect(),
             SourceKind::Text => versions.collect(),
-            SourceKind::Label => Vec::new(),
+            SourceKind::Label | SourceKind::Names | SourceKind::ShellNames => Vec::new(),
         };
         if found.is_empty() { vec![None] } else { found.into_iter().map(|version| Some(graph.head(version))).collect() }
     }
 
     fn read(&mut self, node: Node, object: ObjectRef, label: Label, reading: SourceKind) {
         let (key, object) = (object.key, self.accessed(object));
+        if matches!(reading, SourceKind::Names | SourceKind::ShellNames) {
+            let kind = ChainKind::Listing { directory: object, by_shell: reading == SourceKind::ShellNames };
+            self.add(node, Some(kind), StateCause::Start, None);
+            return;
+        }
         let next = StateId::at(self.graph.states.len());
         let history = &mut self.graph[object];
         history.first_read.get_or_insert(next);
@@ -246,7 +276,8 @@ impl SessionReplay<'_> {
             self.graph[self.graph[by].head].command,
         );
         let previous = self.graph[object].latest.replace(version);
-        self.graph.versions.push(RecordedVersion { object, chain, by, previous, finish: None, replaces: false });
+        let (finish, replaces, released) = Default::default();
+        self.graph.versions.push(RecordedVersion { object, chain, by, previous, finish, replaces, released });
         self.graph[chain].has_unobserved_input |=
             kind != Kind::Directory && !self.graph[self.running.session].provenance;
     }

@@ -94,6 +94,10 @@ impl Content {
     }
 }
 
+/// What sessions record. Revision 0 took an upload for typed text, and left out the listings of the user's own
+/// directories.
+pub const RECORDER_REVISION: u32 = 1;
+
 /// A node's number within its session.
 pub type Node = u64;
 
@@ -159,6 +163,10 @@ pub enum SourceKind {
     /// The target of a symbolic link, or the xattrs of a directory, that has an owner. These are not hashed, so the
     /// taint is that of every process that ever wrote them.
     Text,
+    /// The names in a directory of the user's own. They carry no taint, and only `odef`'s second look follows them.
+    Names,
+    /// As `Names`, for any directory that an interactive shell listed.
+    ShellNames,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -181,6 +189,9 @@ pub enum Event {
         command: Vec<Text>,
         network: bool,
         provenance: bool,
+        /// See [`RECORDER_REVISION`].
+        #[serde(default)]
+        revision: u32,
     },
     /// The session ended. `refusals` counts them all, also those past the limit of what is recorded.
     End {
@@ -226,6 +237,10 @@ pub enum Event {
     },
     /// `node` is the host's network: Public at the session's label.
     Network {
+        node: Node,
+    },
+    /// `node` is the standard input of a session in a site tree, and no terminal: Public at the session's label.
+    Upload {
         node: Node,
     },
     /// Process `by` created an object at the session's label, and `node` stands for its content.
@@ -285,6 +300,9 @@ pub enum Event {
         to: Label,
         sharing: Option<Sharing>,
         reason: Option<Text>,
+        /// The hash of the bytes that the officer judged, if this lowers an owned file that has no seal.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        content: Option<Content>,
     },
     /// A command found an object at a higher label than the journal expected: it was raised with `setfattr`.
     RaiseFound {
@@ -297,6 +315,9 @@ pub enum Event {
         object: ObjectRef,
         seal: Seal,
         reason: Text,
+        /// The hash of the bytes that the officer judged.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        content: Option<Content>,
     },
     /// An officer set a user's clearance.
     Clearance {
@@ -312,6 +333,10 @@ pub enum Event {
         uid: u32,
         clearance: Label,
         proof_only: bool,
+        #[serde(default)]
+        by_sources: bool,
+        #[serde(default)]
+        no_private: bool,
     },
     Step(Step),
     /// The run is over. It took each of its steps, except those for the objects in `Skip` records.
@@ -340,6 +365,14 @@ pub enum DowngradeRule {
     Dr,
     Private,
     Contents,
+    Sources,
+}
+
+impl DowngradeRule {
+    /// Whether what it lowers may hold more than its new label, and so is sealed.
+    pub fn seals(self) -> bool {
+        matches!(self, DowngradeRule::Private | DowngradeRule::Sources)
+    }
 }
 
 /// One name of an object that a run of `odef` means to lower.

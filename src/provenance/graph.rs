@@ -55,6 +55,8 @@ pub struct ProvenanceGraph {
     pub sessions: Vec<RecordedSession>,
     pub commands: Vec<RecordedCommand>,
     pub objects: Objects,
+    /// Each name that a session gave an object, with the state of the process that chose it.
+    pub namings: Vec<(ObjectId, StateId)>,
     pub(super) versions: Vec<RecordedVersion>,
     pub(super) chains: Vec<Chain>,
     pub(super) states: Vec<NodeState>,
@@ -65,6 +67,8 @@ pub struct RecordedSession {
     pub user: Text,
     pub label: Label,
     pub provenance: bool,
+    /// Whether it was recorded before [`super::RECORDER_REVISION`] 1.
+    pub is_first_revision: bool,
     /// When it ended, if the journal says so.
     pub ended: Option<i64>,
 }
@@ -86,6 +90,8 @@ pub struct RecordedVersion {
     pub finish: Option<(Content, Evidence)>,
     /// Whether it was renamed over a file that it was made from.
     pub replaces: bool,
+    /// The upper bound that an officer set on these very bytes, by releasing or lowering the file.
+    pub released: Option<StateId>,
 }
 
 impl RecordedVersion {
@@ -110,6 +116,12 @@ pub enum ChainKind {
     Channel,
     Process,
     Network,
+    Upload,
+    /// The names in a directory, which carry no taint.
+    Listing {
+        directory: ObjectId,
+        by_shell: bool,
+    },
     Source(ObjectId),
     Version(VersionId),
 }
@@ -173,8 +185,21 @@ impl ProvenanceGraph {
         match self[self[state].chain].kind {
             ChainKind::Source(object) => Some(object),
             ChainKind::Version(version) => Some(self[version].object),
-            ChainKind::Channel | ChainKind::Process | ChainKind::Network => None,
+            _ => None,
         }
+    }
+
+    /// The command that a process begins to run in this state, if it does.
+    pub(super) fn exec_at(&self, id: StateId) -> Option<CommandId> {
+        let state = &self[id];
+        state
+            .command
+            .filter(|_| matches!(state.cause, StateCause::Start) && self[state.chain].kind == ChainKind::Process)
+    }
+
+    /// The session of another user that first opened an object, and when it did.
+    pub fn first_opened(&self, object: ObjectId) -> Option<(&RecordedSession, i64)> {
+        Some((&self[self[object].opener?], self[object].opened.filter(|&time| time > i64::MIN)?))
     }
 
     /// An object's versions, the latest first.

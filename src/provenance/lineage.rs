@@ -163,7 +163,7 @@ impl<'a> LineageWalk<'a> {
             // A program is named where content enters or leaves it, not where it only ran another.
             ChainKind::Process => state.input().is_some() || commands.is_empty(),
             ChainKind::Version(_) => state.input().is_some_and(|input| graph.object_of(input).is_some()),
-            ChainKind::Channel | ChainKind::Network | ChainKind::Source(_) => false,
+            _ => false,
         };
         if is_named && commands.len() < LONGEST_PIPELINE {
             commands.extend(state.command.filter(|command| !commands.contains(command)));

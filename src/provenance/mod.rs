@@ -6,6 +6,8 @@
 //! A [`GraphBuilder`] replays the records into a [`ProvenanceGraph`]. An [`Assessment`] then propagates taint
 //! through the graph, using the labels that the sources have on the disk now.
 
+#![allow(dead_code, unused_imports, reason = "the second look is not wired yet")]
+
 mod assessment;
 mod blame;
 mod builder;
@@ -14,8 +16,10 @@ mod graph;
 mod lineage;
 mod objects;
 mod overview;
+mod reach;
 mod replace;
 mod runs;
+pub mod shells;
 #[cfg(test)]
 mod tests;
 
@@ -25,8 +29,9 @@ pub use builder::GraphBuilder;
 pub use event::{
     Content, Digest, Event, Evidence, Id, Inode, Kind, Node, ObjectKey, ObjectRef, Origin, Record, SourceKind,
 };
-pub use event::{DowngradeRule, Step};
-pub use graph::{CommandId, ObjectId, ProvenanceGraph, command_line};
+pub use event::{DowngradeRule, RECORDER_REVISION, Step};
+pub use graph::{CommandId, ObjectId, ProvenanceGraph, StateId, command_line};
 pub use lineage::LineageEntry;
 pub use overview::{ExportGraph, Vertex};
+pub use reach::Exposure;
 pub use runs::{DowngradeRequest, DowngradeRun, DowngradeRuns, RunPhase};

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use rustc_hash::FxHashMap;
 
 use super::event::{ObjectKey, ObjectRef};
-use super::graph::{ObjectId, StateId, VersionId};
+use super::graph::{ObjectId, SessionId, StateId, VersionId};
 use crate::label::Label;
 use crate::text::Text;
 
@@ -21,6 +21,7 @@ pub struct ObjectHistory {
     pub(super) raise: Option<Raise>,
     /// When a session of another user first opened it.
     pub(super) opened: Option<i64>,
+    pub(super) opener: Option<SessionId>,
     pub(super) latest: Option<VersionId>,
     /// The first state that read it. No earlier state of another node can hold its content, so a search can stop
     /// here.
@@ -79,8 +80,8 @@ impl Objects {
         let has_id = matches!(key, ObjectKey::Id(_));
         let id = self.find(key, &path).unwrap_or_else(|| {
             let (path, id) = (Text::default(), ObjectId::at(self.rows.len()));
-            let (label, raise, opened, latest, first_read) = (None, None, None, None, None);
-            self.rows.push(ObjectHistory { path, has_id, owner: None, label, raise, opened, latest, first_read });
+            let (owner, label, raise, opened, opener, latest, first_read) = Default::default();
+            self.rows.push(ObjectHistory { path, has_id, owner, label, raise, opened, opener, latest, first_read });
             id
         });
         self.by_key.insert(key, id);
@@ -122,8 +123,10 @@ impl Objects {
 }
 
 impl ObjectHistory {
-    pub(super) fn open(&mut self, time: i64) {
-        self.opened = Some(self.opened.map_or(time, |first| first.min(time)));
+    pub(super) fn open(&mut self, by: SessionId, time: i64) {
+        if self.opened.is_none_or(|first| time < first) {
+            (self.opened, self.opener) = (Some(time), Some(by));
+        }
     }
 
     /// An officer changed the label of the file `key` by hand, in the record with this number.

@@ -34,7 +34,8 @@ impl ProvenanceGraph {
         };
         for id in self.state_ids() {
             let (state, to) = (&self[id], self.vertex(id));
-            state.parents().for_each(|parent| connect(self.vertex(parent), to));
+            let has_content = |&parent: &StateId| !matches!(self[self[parent].chain].kind, ChainKind::Listing { .. });
+            state.parents().filter(has_content).for_each(|parent| connect(self.vertex(parent), to));
             // A file that nothing flowed into still has the command that made it.
             if let (Vertex::Version(version), Some(command)) = (to, state.command)
                 && self.head(version) == id
@@ -49,11 +50,11 @@ impl ProvenanceGraph {
         let state = &self[id];
         match (self[state.chain].kind, &state.cause, state.command) {
             (ChainKind::Process, _, Some(command)) => Vertex::Command(command),
-            (ChainKind::Process | ChainKind::Channel, ..) => Vertex::Channel(state.chain),
+            (ChainKind::Process | ChainKind::Channel | ChainKind::Upload, ..) => Vertex::Channel(state.chain),
             (ChainKind::Network, ..) => Vertex::Network,
             (ChainKind::Version(version), ..) => Vertex::Version(version),
             (ChainKind::Source(_), StateCause::Read { from: Some(from), .. }, _) => self.vertex(*from),
-            (ChainKind::Source(object), ..) => Vertex::Object(object),
+            (ChainKind::Source(object) | ChainKind::Listing { directory: object, .. }, ..) => Vertex::Object(object),
         }
     }
 

@@ -7,11 +7,13 @@ use super::graph::{ProvenanceGraph, StateId};
 use crate::label::Label;
 
 /// What an officer asked of `odef`.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct DowngradeRequest {
     pub uid: u32,
     pub clearance: Label,
     pub proof_only: bool,
+    pub by_sources: bool,
+    pub no_private: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,8 +44,9 @@ impl DowngradeRuns {
     }
 
     pub(super) fn add(&mut self, graph: &mut ProvenanceGraph, Record { time, by, event }: Record) {
-        if let Event::Plan { uid, clearance, proof_only, .. } = event {
-            let (request, since) = (DowngradeRequest { uid, clearance, proof_only }, StateId::at(graph.states.len()));
+        if let Event::Plan { uid, clearance, proof_only, by_sources, no_private, .. } = event {
+            let request = DowngradeRequest { uid, clearance, proof_only, by_sources, no_private };
+            let since = StateId::at(graph.states.len());
             let (steps, skipped) = Default::default();
             return self.0.push(DowngradeRun {
                 id: by,

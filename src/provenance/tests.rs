@@ -42,7 +42,8 @@ impl History {
     fn start(&mut self, uid: u32, level: &str) {
         self.session += 1;
         let (user, command) = (Text::new("user"), Vec::new());
-        self.record(Event::Start { uid, user, label: label(level), command, network: false, provenance: true });
+        let (label, revision) = (label(level), RECORDER_REVISION);
+        self.record(Event::Start { uid, user, label, command, network: false, provenance: true, revision });
         self.record(Event::Exec { node: SHELL, program: Text::new("sh"), arguments: Vec::new() });
     }
 
@@ -108,7 +109,15 @@ impl History {
 
     fn relabel(&mut self, name: &str, from: &str, to: &str) {
         let (officer, from, to) = (Text::new("officer"), Some(label(from)), label(to));
-        self.record(Event::Relabel { officer, object: object(name), from, to, sharing: None, reason: None });
+        self.record(Event::Relabel {
+            officer,
+            object: object(name),
+            from,
+            to,
+            sharing: None,
+            reason: None,
+            content: None,
+        });
     }
 
     fn assess(&self, on_disk: &[(&str, &str)]) -> Assessment {

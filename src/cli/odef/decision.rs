@@ -64,6 +64,7 @@ pub fn rule_name(rule: DowngradeRule) -> &'static str {
         DowngradeRule::Dr => "DR",
         DowngradeRule::Private => "Private information",
         DowngradeRule::Contents => "its contents",
+        DowngradeRule::Sources => "its sources",
     }
 }
 
@@ -101,7 +102,7 @@ impl<'a> Decisions<'a> {
             ItemOutcome::Stays(why) => (from, None, Some(self.explain(index, why, object.zip(file)))),
         };
         let sealed =
-            rule == Some(DowngradeRule::Private) || self.inventory.survey.entries[index].info.xattrs.seal.is_some();
+            rule.is_some_and(DowngradeRule::seals) || self.inventory.survey.entries[index].info.xattrs.seal.is_some();
         Some(Decision {
             path: self.inventory.survey.name(self.tree, index),
             from,
@@ -151,6 +152,7 @@ impl<'a> Decisions<'a> {
                 let source = source.map_or_else(String::new, |source| format!(", from {}", self.describe(source)));
                 format!("--proof-only leaves it for review, since it rests on derived evidence{source}")
             }
+            StayReason::NeedsSeal => "it would be sealed, which --no-private rules out".into(),
             StayReason::Dangling => "it leads to nothing that a session can reach".into(),
             StayReason::ManyNames => "it is a link with several names, which may lead to different places".into(),
             StayReason::LeadsHigher(PathElement::Outside(label)) => {
@@ -197,7 +199,7 @@ impl<'a> Decisions<'a> {
         }
     }
 
-    fn describe(&self, BlamedSource { input, label, command }: &BlamedSource) -> String {
+    fn describe(&self, BlamedSource { input, label, command, .. }: &BlamedSource) -> String {
         let name = |object: &ObjectId| self.inventory.name(self.tree, *object);
         let (what, verb) = match input {
             TaintOrigin::File(object) => (format!("{} ({label})", name(object)), "read by"),
@@ -205,6 +207,7 @@ impl<'a> Decisions<'a> {
             TaintOrigin::Opened(object) => (format!("{} (opened by another user)", name(object)), "read by"),
             TaintOrigin::Typed => (format!("the user's own words ({label})"), "written by"),
             TaintOrigin::Network => (format!("data from the network ({label})"), "read by"),
+            TaintOrigin::Upload => (format!("an upload ({label})"), "read by"),
             TaintOrigin::Unfollowed => (format!("data of unrecorded origin ({label})"), "brought in by"),
         };
         command.map_or(what.clone(), |command| {

@@ -55,6 +55,12 @@ pub struct OdefArguments {
     /// Leave for review the files whose evidence is `derived`
     #[arg(long)]
     proof_only: bool,
+    /// Also lower and seal what holds only low sources and the user's own words, such as a low file that they edited
+    #[arg(long, conflicts_with = "proof_only")]
+    by_sources: bool,
+    /// Lower nothing under a seal
+    #[arg(long)]
+    no_private: bool,
     /// Print a JSON object a line
     #[arg(long)]
     json: bool,
@@ -62,7 +68,7 @@ pub struct OdefArguments {
     #[arg(long, value_name = "FILE.html", value_hint = ValueHint::FilePath)]
     report: Option<PathBuf>,
     /// Restore the labels that the last run changed, and list who has read those files since
-    #[arg(long, conflicts_with_all = ["label", "user", "dry_run", "proof_only", "json", "report"])]
+    #[arg(long, conflicts_with_all = ["label", "user", "dry_run", "proof_only", "by_sources", "no_private", "json", "report"])]
     undo: bool,
     #[command(flatten)]
     verbosity: Verbosity,
@@ -83,6 +89,8 @@ impl OdefArguments {
             uid: uid.map_or_else(|| only_owner(&inventory), Ok)?,
             clearance,
             proof_only: self.proof_only,
+            by_sources: self.by_sources,
+            no_private: self.no_private,
         };
         // The report's file is made before any label changes, so that a wrong path stops the run instead of losing
         // its report.

@@ -119,6 +119,8 @@ fn describe(event: &Event) -> Option<(String, Vec<&Text>)> {
         Event::End { status, refusals, .. } => plain(format!("ended it with status {status}, refusals: {refusals}")),
         Event::Exec { program, arguments, .. } => (format!("ran {}", command_line(arguments)), vec![program]),
         Event::Source { object, reading: SourceKind::Program, .. } => of("executed", &object.path),
+        Event::Source { object, reading: SourceKind::Names | SourceKind::ShellNames, .. } => of("listed", &object.path),
+        Event::Upload { .. } => plain("read an upload".into()),
         Event::Source { object, label, .. } => (format!("read {} ({label})", object.path), vec![&object.path]),
         Event::Network { .. } => plain("used the network".into()),
         Event::Create { object, kind: Kind::Directory, .. } => of("made the directory", &object.path),

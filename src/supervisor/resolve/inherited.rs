@@ -23,8 +23,11 @@ pub struct Access {
     pub writes: bool,
     /// Whether any of its fds can write anywhere but at the end.
     overwrites: bool,
-    /// Whether what is read from it counts as typed: it is the standard input, or a terminal.
+    /// Whether what is read from it counts as typed: it is a terminal, or the standard input in a personal tree.
     is_typed: bool,
+    /// Whether it is the standard input in a site tree, and no terminal. What `scp` or a pipe brings in that way may be
+    /// any file from another machine, so it is not taken for the user's own words.
+    pub is_upload: bool,
     pub is_terminal: bool,
 }
 
@@ -86,7 +89,9 @@ impl InheritedFds {
         access.writes |= writes || is_terminal;
         access.overwrites |= writes && (reads || !flags.contains(OFlags::APPEND) || !object.stat.is_file());
         access.is_terminal |= is_terminal;
-        access.is_typed |= is_terminal || is_input && object.stat.kind() != FileType::CharacterDevice;
+        let is_piped = is_input && object.stat.kind() != FileType::CharacterDevice;
+        access.is_typed |= is_terminal || is_piped && tree.site_group.is_none();
+        access.is_upload |= is_piped && tree.site_group.is_some();
         Ok(())
     }
 
@@ -96,6 +101,10 @@ impl InheritedFds {
 
     pub fn is_typed(&self, stat: &Stat) -> bool {
         self.access(stat).is_some_and(|access| access.is_typed)
+    }
+
+    pub fn is_upload(&self, stat: &Stat) -> bool {
+        self.access(stat).is_some_and(|access| access.is_upload)
     }
 
     /// Whether the object was inherited and has no label, so that no label check applies to it.

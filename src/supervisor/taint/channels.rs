@@ -31,6 +31,8 @@ pub enum Ipc {
 pub enum ChannelKey {
     /// The caller's terminal and standard input, shell history and here-documents.
     TypedInput,
+    /// The standard input in a site tree, unless it is a terminal.
+    Upload,
     /// Any source that the session cannot follow.
     Unknown,
     /// The host's network, as a source.
@@ -89,7 +91,8 @@ impl ChannelKey {
 
     /// The channel behind an fd that the caller handed in. What the session writes there is the caller's choice.
     pub fn of_inherited(session: &SessionFacts, object: &Object, writes: bool) -> Option<ChannelKey> {
-        (!writes && !session.inherited.is_typed(&object.stat)).then_some(Self::Unknown)
+        let is_input = session.inherited.is_typed(&object.stat) || session.inherited.is_upload(&object.stat);
+        (!writes && !is_input).then_some(Self::Unknown)
     }
 
     /// The channel that is read or written through a pipe, device, eventfd or message queue.
@@ -117,7 +120,7 @@ impl ChannelKey {
     fn add_vertex(&self, graph: &mut TaintGraph) -> VertexId {
         let id = match self {
             Self::TypedInput => graph.add_typed_input(),
-            Self::Network => graph.add(VertexKind::Source),
+            Self::Network | Self::Upload => graph.add(VertexKind::Source),
             Self::Ipc(Ipc::Queue(_)) => graph.add(VertexKind::Channel),
             Self::Ipc(_) | Self::AllOpened | Self::Eventfd(_) | Self::AddressSpace(_) | Self::ReturnedTo(_) => {
                 graph.add(VertexKind::Memory)
@@ -127,6 +130,7 @@ impl ChannelKey {
         match self {
             Self::Unknown => graph.mark_unobserved_input(id),
             Self::Network => graph.record(Event::Network { node: id }),
+            Self::Upload => graph.record(Event::Upload { node: id }),
             Self::Outside => graph.reject_seals(id),
             Self::InTree(_) => {
                 // Another session could read it, and would not learn of a seal.

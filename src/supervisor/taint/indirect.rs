@@ -2,6 +2,8 @@
 //!
 //! They can raise a result, but do not count as having read a labelled file.
 
+use std::mem::{Discriminant, discriminant};
+
 use rustc_hash::FxHashMap;
 
 use super::graph::{TaintGraph, VertexId, VertexKind};
@@ -15,14 +17,14 @@ use crate::sys::stat::FileId;
 #[derive(Default)]
 pub struct IndirectSources {
     /// The vertices that can serve every reader, each with the label that its object had.
-    cache: FxHashMap<FileId, (Label, VertexId)>,
+    cache: FxHashMap<(FileId, Discriminant<SourceKind>), (Label, VertexId)>,
     /// The seals of symbolic links in private space, which has no xattrs to hold them.
     link_seals: FxHashMap<FileId, Seal>,
 }
 
 /// Whether what is read stays the same for as long as the object's label does. A link's target never changes.
 fn is_cacheable(object: &Object, reading: SourceKind) -> bool {
-    reading == SourceKind::Label || object.stat.is_link()
+    matches!(reading, SourceKind::Label | SourceKind::Names | SourceKind::ShellNames) || object.stat.is_link()
 }
 
 impl IndirectSources {
@@ -37,7 +39,8 @@ impl IndirectSources {
     ) -> T {
         let (label, file_id, is_cacheable) =
             (content_label(object), object.stat.file_id(), is_cacheable(object, reading));
-        let cached = self.cache.get(&file_id).filter(|(known, _)| is_cacheable && *known == label).map(|(_, id)| *id);
+        let key = (file_id, discriminant(&reading));
+        let cached = self.cache.get(&key).filter(|(known, _)| is_cacheable && *known == label).map(|(_, id)| *id);
         let id = cached.unwrap_or_else(|| {
             let node = graph.add(VertexKind::Indirect);
             graph.record(Event::Source { node, object: session.journal_object(object), label: label.clone(), reading });
@@ -49,8 +52,7 @@ impl IndirectSources {
         if !is_cacheable {
             graph.remove(id);
         } else if cached.is_none() {
-            self.forget(graph, file_id);
-            self.cache.insert(file_id, (label, id));
+            self.cache.insert(key, (label, id)).into_iter().for_each(|(_, old)| graph.remove(old));
         }
         result
     }
@@ -60,6 +62,8 @@ impl IndirectSources {
     }
 
     pub fn forget(&mut self, graph: &mut TaintGraph, file_id: FileId) {
-        self.cache.remove(&file_id).into_iter().for_each(|(_, id)| graph.remove(id));
+        for reading in [SourceKind::Label, SourceKind::Text, SourceKind::Names, SourceKind::ShellNames] {
+            self.cache.remove(&(file_id, discriminant(&reading))).into_iter().for_each(|(_, id)| graph.remove(id));
+        }
     }
 }

@@ -38,6 +38,7 @@ mod seals;
 mod session;
 mod sockets;
 mod tree_channels;
+mod viminfo;
 
 pub use channels::Ipc;
 pub use processes::truncate_arguments;

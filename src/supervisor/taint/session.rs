@@ -75,11 +75,12 @@ impl SessionFacts {
         self.inherited.access(&object.stat).is_some()
     }
 
-    /// Whether a file is one of the policy's shell history files, whose content counts as typed.
+    /// Whether a file is one of the policy's shell history files, or Vim's. Their content counts as typed.
     pub fn is_shell_history(&self, object: &Object) -> bool {
         object.zone() == Zone::Home && {
             let path = self.journal_path(&object.path());
             self.tree.policy.history.iter().any(|name| path.bytes().strip_prefix(b"~/") == Some(name.as_bytes()))
+                || path.bytes() == super::viminfo::PATH && super::viminfo::holds_only_history(object)
         }
     }
 

@@ -109,7 +109,8 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
     let mut journal = journal;
     let (user, label, command) =
         (Text::of(&account.name), resolver.subject.label.clone(), command.iter().map(Text::of).collect());
-    journal.record(Event::Start { uid: account.uid, user, label, command, network, provenance });
+    let revision = crate::provenance::RECORDER_REVISION;
+    journal.record(Event::Start { uid: account.uid, user, label, command, network, provenance, revision });
     journal.flush()?;
     let supervisor: &'static Supervisor = Box::leak(Box::new(Supervisor {
         execs: Default::default(),

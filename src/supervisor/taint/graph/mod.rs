@@ -3,6 +3,7 @@
 //! The graph knows no labels. It applies the rules about typed text and seals, and journals only flows
 //! that carry something new, so that the journal grows with the files touched and not with the syscalls made.
 
+mod listings;
 mod summary;
 mod vertex;
 
@@ -24,6 +25,8 @@ pub struct TaintGraph {
     vertices: FxHashMap<VertexId, Box<TaintVertex>>,
     compactions: Compactions,
     last_node: Node,
+    /// How many flows have been journalled.
+    flows: u32,
     /// All of the session's events pass through here, because their order is their meaning.
     events: Vec<Event>,
     /// The vertices whose seal a flow has raised, until [`TaintGraph::take_newly_sealed`].
@@ -89,7 +92,8 @@ impl TaintGraph {
         if let [Some(from), Some(child)] = self.vertices.get_disjoint_mut([&parent, &id]) {
             child.summary.merge(id, &from.summary, &mut self.compactions);
             (child.is_typed, child.has_read, child.seal) = (from.is_typed, from.has_read, from.seal.clone());
-            child.parent = parent;
+            (child.listings, child.is_interactive_shell) = (from.listings.clone(), from.is_interactive_shell);
+            (child.parent, child.last_input) = (parent, from.last_input);
         }
         self.record(Event::Fork { node: id, parent: self.node(parent) });
         id
@@ -99,6 +103,11 @@ impl TaintGraph {
     pub fn exec(&mut self, process: VertexId) {
         let vertex = self.vertex(process);
         (vertex.is_typed, vertex.has_read, vertex.execs) = (false, false, vertex.execs.wrapping_add(1));
+        vertex.listings = Box::default();
+    }
+
+    pub fn last_input(&self, id: VertexId) -> u32 {
+        self.vertices.get(&id).map_or(0, |vertex| vertex.last_input)
     }
 
     pub fn is_typed(&self, id: VertexId) -> bool {
@@ -323,8 +332,10 @@ impl TaintGraph {
         // The flow from a file's author is journalled even if it carries no taint, so that a trace can name the author.
         if to.summary.merge(to.node, &from.summary, &mut self.compactions) || becomes_authored {
             self.events.push(Event::Flow { from: from.node, to: to.node });
-            has_changed = true;
+            self.flows = self.flows.wrapping_add(1);
+            (to.last_input, has_changed) = (self.flows, true);
         }
+        has_changed |= to.receive_listings(from, &mut self.events);
         has_changed |= to.receive_flags(from, edge, self.last_node);
         has_changed | (becomes_authored && self.set_authored(edge.to))
     }

@@ -95,6 +95,12 @@ pub(super) struct TaintVertex {
     /// The open edges that start or end here.
     pub edges: Vec<Edge>,
 
+    /// The `Source` nodes of directories that an interactive shell has listed: see [`super::listings`].
+    pub listings: Box<[Node]>,
+    pub is_interactive_shell: bool,
+    /// The number of the last journalled flow into it, or into the process that it was forked from.
+    pub last_input: u32,
+
     /// For a process, its parent's vertex.
     pub parent: VertexId,
     pub execs: u32,

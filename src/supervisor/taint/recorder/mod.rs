@@ -30,7 +30,7 @@ use super::sockets::Sockets;
 use super::tree_channels::TreeChannels;
 use crate::journal::Journal;
 use crate::policy::Refusal;
-use crate::provenance::{Event, Id, SourceKind};
+use crate::provenance::{Event, Id, SourceKind, shells};
 use crate::supervisor::resolve::inherited::InheritedFds;
 use crate::supervisor::resolve::{Object, Resolver};
 use crate::supervisor::task::failure::{Checked, RefusedAccess};
@@ -294,6 +294,12 @@ impl Recorder {
         (refusals.recent(), refusals.cause())
     }
 
+    /// A number that changes whenever a process takes in something new, and that a fork keeps. It is 0 at first.
+    #[expect(dead_code)]
+    pub fn last_input(&self, task: &Task) -> u32 {
+        self.lock().graph.last_input(task.process.vertex)
+    }
+
     pub fn first_process(&self) -> VertexId {
         self.lock().graph.add(VertexKind::Process)
     }
@@ -318,10 +324,14 @@ impl Recorder {
         let process = task.process.vertex;
         let program = programs.first().map_or_else(Text::default, |it| self.session.journal_path(&it.path()));
         *task.process.program.lock() = program.clone();
+        let is_interactive_shell = shells::is_shell(program.bytes())
+            && shells::reads_commands(arguments.iter().skip(1).map(Text::bytes))
+            && task.descriptor(0).is_ok_and(rustix::termios::isatty);
         self.journalled(|state| {
             self.receive_mapped_seals(state, task)?;
             state.unmap_all(&self.session, process);
             state.graph.exec(process);
+            state.graph.set_interactive_shell(process, is_interactive_shell);
             state.graph.record(Event::Exec { node: process, program, arguments });
             programs.iter().try_for_each(|program| {
                 let reading = if is_owned(program) { SourceKind::Program } else { SourceKind::Label };

@@ -10,7 +10,7 @@ use crate::policy::Rule;
 use crate::provenance::{Event, Kind, SourceKind};
 use crate::supervisor::resolve::{Object, ProcEntry, Zone};
 use crate::supervisor::taint::channels::ChannelKey;
-use crate::supervisor::taint::graph::{Edge, Propagation, VertexId, VertexKind};
+use crate::supervisor::taint::graph::{Edge, Propagation, TaintGraph, VertexId, VertexKind};
 use crate::supervisor::taint::seals;
 use crate::supervisor::taint::session::{Tracking, is_owned};
 use crate::supervisor::taint::sockets::{self, Destination};
@@ -185,14 +185,30 @@ impl Recorder {
     }
 
     /// Call before a process gets a directory's entries. Only an unowned or another user's directory is a source.
+    /// Above label 0 every listing in the tree is recorded, since it may show the name of a file that must stay high.
     pub fn listed(&self, task: &Task, directory: &Object) -> Checked<()> {
-        let is_own = directory.zone().is_private()
+        let (session, process) = (&self.session, task.process.vertex);
+        let is_own = is_owned(directory) && !session.is_another_users(directory);
+        let is_high = !session.resolver.subject.label.is_lowest();
+        if directory.zone().is_private()
             || directory.zone() == Zone::Home
-            || is_owned(directory) && !self.session.is_another_users(directory);
-        if is_own {
+            || directory.effective.label.is_none()
+            || is_own && !is_high
+        {
             return Ok(());
         }
-        self.journalled(|state| self.read_indirectly(state, task.process.vertex, directory, SourceKind::Label))
+        self.journalled(|state| {
+            let Parts { indirect, graph, .. } = &mut **state;
+            let defer = |graph: &mut TaintGraph, listing| graph.hold_until_exec(process, listing);
+            let reading = match graph.is_interactive_shell(process) {
+                true if is_own || indirect.with_vertex(session, graph, directory, SourceKind::Label, defer) => {
+                    SourceKind::ShellNames
+                }
+                false if is_own => SourceKind::Names,
+                _ => SourceKind::Label,
+            };
+            self.read_indirectly(state, process, directory, reading)
+        })
     }
 
     /// Call before a process gets a link's target, or the name or value of an xattr.

@@ -201,6 +201,7 @@ impl Recorder {
             None => false,
         };
         sources.extend(state.vertices(is_typed.then_some(ChannelKey::TypedInput)));
+        sources.extend(state.vertices(self.session.inherited.is_upload(&object.stat).then_some(ChannelKey::Upload)));
         Ok(sources)
     }
 
