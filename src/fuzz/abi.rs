@@ -9,6 +9,7 @@ use crate::sys::abi::binfmt::{self, Executable};
 use crate::sys::abi::cmsg::{self, ControlMessage};
 use crate::sys::abi::msghdr;
 use crate::sys::abi::sockaddr::{self, UnixAddress};
+use crate::sys::arch::ELF_MACHINE;
 
 pub const ELF: FuzzTarget = FuzzTarget { name: "elf", check: elf, seeds: elf_seeds };
 pub const SHEBANG: FuzzTarget = FuzzTarget { name: "shebang", check: shebang, seeds: shebang_seeds };
@@ -32,7 +33,7 @@ fn executable(file: &[u8]) -> Option<Executable> {
 /// The loader is the string at the first `PT_INTERP` segment.
 fn elf(file: &[u8]) -> bool {
     let Some(Executable::Elf { loader }) = executable(file) else {
-        assert!(!file.starts_with(b"\x7fELF\x02"));
+        assert!(!file.starts_with(b"\x7fELF\x02") || number(file, 18, 2) != usize::from(ELF_MACHINE));
         return false;
     };
     let table = file.get(number(file, 32, 8)..).unwrap_or_default();
@@ -48,6 +49,7 @@ fn elf(file: &[u8]) -> bool {
 fn elf_seeds() -> Vec<Vec<u8>> {
     let mut file = [&[0; 64 + 2 * 56][..], b"/lib/ld.so\0"].concat();
     file[..5].copy_from_slice(b"\x7fELF\x02");
+    file[18..20].copy_from_slice(&ELF_MACHINE.to_le_bytes());
     // e_phoff and e_phnum, a PT_LOAD, and then a PT_INTERP with its p_offset and p_filesz.
     for (offset, value) in [(32, 64), (56, 2), (64, 1), (120, 3), (128, 176), (152, 11)] {
         file[offset] = value;

@@ -59,6 +59,24 @@ pub fn landlock_version() -> Result<i64> {
     checked(unsafe { libc::syscall(libc::SYS_landlock_create_ruleset, 0_usize, 0_usize, flags) })
 }
 
+/// Tries the syscalls of Linux 5 that the supervisor cannot do without. A kernel that has one rejects these
+/// arguments with `EINVAL`.
+pub fn recent_syscalls() -> [(&'static str, Result<()>); 4] {
+    [
+        ("openat2", libc::SYS_openat2, [-1, 0, 0]),
+        ("faccessat2", libc::SYS_faccessat2, [-1, 0, -1]),
+        ("close_range", libc::SYS_close_range, [1, 0, 0]),
+        ("mount_setattr", libc::SYS_mount_setattr, [-1, 0, -1]),
+    ]
+    .map(|(name, number, [first, second, third]): (_, _, [i64; 3])| {
+        // SAFETY: every pointer is null, and the range of fds is empty, so nothing of ours is touched.
+        match checked(unsafe { libc::syscall(number, first, second, third, 0_usize, 0_usize) }) {
+            Err(Errno::INVAL) => (name, Ok(())),
+            other => (name, other.map(drop)),
+        }
+    })
+}
+
 /// A kernel that has `getxattrat` rejects a `struct xattr_args` of size 0 with `EINVAL`.
 pub fn getxattrat() -> Result<()> {
     // SAFETY: every pointer is null, so no memory of ours is touched.

@@ -124,7 +124,7 @@ impl Stop {
         from_nix(ptrace::getevent(Pid::from_raw(self.thread))).map(|id| id as i32)
     }
 
-    fn restart(self, request: libc::c_uint, signal: i32) {
+    pub(super) fn restart(self, request: libc::c_uint, signal: i32) {
         // SAFETY: the requests that restart a thread take a signal's number, and no pointer.
         unsafe { libc::ptrace(request, self.thread, 0_usize, signal as usize) };
     }

@@ -159,6 +159,7 @@ fn answer(supervisor: &'static Supervisor, notification: Notification<'_>) {
         return notification.fail(Errno::NOSYS, Wake::SameCpu);
     };
     task.was_interrupted.store(false, SeqCst);
+    task.restart.note_syscall(notification.number as usize, notification.arguments);
     let pinning = supervisor.affinity.note_syscall(&task);
     let call = RawCall::new(supervisor, task.clone(), name, notification.arguments);
     let reply = task.begin_handling().and_then(|()| supervisor.answer(&call));

@@ -12,10 +12,10 @@ use rustix::process::{PidfdFlags, PidfdGetfdFlags, getegid, geteuid, getpid, pid
 
 use crate::sys::file::{ReadLease, reopen};
 use crate::sys::privilege::map_ids;
-use crate::sys::{self, Errno, arch, probe, xattr};
+use crate::sys::{self, Errno, probe, xattr};
 use crate::tree::STAGING;
 
-const OLDEST_KERNEL: (u32, u32) = (6, 1);
+const TOO_OLD: &str = "this kernel is too old for it: use Linux 6.1 or later";
 
 const IN_A_CONTAINER: &str = "Docker's defaults forbid this: start the container with `--security-opt seccomp=unconfined \
                               --security-opt apparmor=unconfined --security-opt systempaths=unconfined`";
@@ -41,12 +41,12 @@ fn sysctl(name: &str) -> Option<u64> {
 
 /// The required kernel features. One that depends on a missing one is not probed.
 pub fn of_kernel() -> Vec<Finding> {
-    let mut findings = vec![release()];
-    findings.extend(namespaces());
+    let mut findings = namespaces();
     findings.extend([
         finding("seccomp notification", probe::in_child(|| probe::seccomp_listener().map(drop)), |error| match error {
             Errno::BUSY => "another supervisor has this process's one listener: run outside it".into(),
-            _ => "use a kernel built with CONFIG_SECCOMP_FILTER".into(),
+            // The probe asks for `WAIT_KILLABLE_RECV`, the newest feature that a session needs.
+            _ => "use Linux 6.1 or later, built with CONFIG_SECCOMP_FILTER".into(),
         }),
         finding("Landlock", probe::landlock_version().map(drop), |error| match error {
             Errno::NOTSUP => "add landlock to the lsm= list on the kernel's command line".into(),
@@ -59,19 +59,10 @@ pub fn of_kernel() -> Vec<Finding> {
         }),
         finding("pidfd_getfd", copy_own_descriptor(), |_| IN_A_CONTAINER.into()),
     ]);
+    findings.extend(probe::recent_syscalls().map(|(name, trial)| {
+        finding(name, trial, |error| if error == Errno::NOSYS { TOO_OLD } else { IN_A_CONTAINER }.into())
+    }));
     findings
-}
-
-fn release() -> Finding {
-    let system = rustix::system::uname();
-    let (release, machine) = (system.release().to_string_lossy(), system.machine().to_string_lossy());
-    let mut numbers = release.split(|part: char| !part.is_ascii_digit()).map(|digits| digits.parse().unwrap_or(0));
-    let fits = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)) >= OLDEST_KERNEL && machine == arch::MACHINE;
-    Finding {
-        feature: format!("Linux {}.{} or later on {}", OLDEST_KERNEL.0, OLDEST_KERNEL.1, arch::NAME),
-        fault: (!fits)
-            .then(|| format!("this is {release} on {machine}: use a newer kernel on an {} machine", arch::NAME)),
-    }
 }
 
 /// Adds to the error of a failed start what the machine lacks. A start that succeeds probes nothing, and pays nothing.

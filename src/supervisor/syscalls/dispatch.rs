@@ -59,7 +59,7 @@ fn by_name(name: &str) -> Option<Handler> {
         "stat"          => |c, _| inspect::stat(c, c.named(0, 0), c.word(1)),
         "lstat"         => |c, _| inspect::stat(c, c.named(0, NOFOLLOW), c.word(1)),
         "fstat"         => |c, _| inspect::fstat(c),
-        "newfstatat"    => |c, _| inspect::stat(c, c.named_at(0, c.flags(3, STAT)?), c.word(2)),
+        "newfstatat" | "fstatat" => |c, _| inspect::stat(c, c.named_at(0, c.flags(3, STAT)?), c.word(2)),
         "statx"         => |c, _| inspect::statx(c, c.named_at(0, c.flags(2, STAT)?)),
         "statfs"        => |c, _| inspect::statfs(c),
         "access"        => |c, _| inspect::access(c, c.named(0, 0), c.int(1)),
@@ -141,6 +141,8 @@ fn by_name(name: &str) -> Option<Handler> {
         "setgid"        => |c, _| credentials::set_gids(c, 1),
         "setregid"      => |c, _| credentials::set_gids(c, 2),
         "setresgid"     => |c, _| credentials::set_gids(c, 3),
+        // The notify loop has noted their arguments, which is all that is wanted.
+        "epoll_pwait" | "epoll_pwait2" | "rt_sigtimedwait" => |_, _| Ok(Reply::Proceed),
         "umask"         => |c, _| process::umask(c),
         "kill"          => |c, _| process::kill_own_group(c),
         "setrlimit"     => |c, _| process::limit_core(c, c.word(1), 0),

@@ -14,6 +14,9 @@ const FILES: [(&str, &str); 6] = [
     ("The system", include_str!("../../../syscalls/system.table")),
 ];
 
+/// The words with which a condition keeps its row to one processor.
+const PROCESSORS: [&str; 2] = ["x86_64", "aarch64"];
+
 const ERRNOS: [(&str, i32); 8] = [
     ("ENOPROTOOPT", libc::ENOPROTOOPT),
     ("EPROTONOSUPPORT", libc::EPROTONOSUPPORT),
@@ -59,13 +62,17 @@ pub struct SyscallRow {
     pub reason: &'static str,
 }
 
-/// Every row, in the order of the files.
+/// Every row for this processor, in the order of the files.
 pub static ROWS: LazyLock<Vec<SyscallRow>> = LazyLock::new(|| {
     let rows = FILES.iter().flat_map(|(_, text)| cells(text));
     let rows = rows.scan("", |above, mut cells| {
         *above = if cells[3] == "\"" { above } else { cells[3] };
         cells[3] = above;
         Some(cells)
+    });
+    let rows = rows.filter(|[call, condition, ..]| {
+        let mut processors = condition.split_whitespace().filter(|word| PROCESSORS.contains(word));
+        Sysno::from_str(call).is_ok() && processors.all(|processor| processor == std::env::consts::ARCH)
     });
     rows.map(|cells| row(cells).unwrap_or_else(|| panic!("a malformed row was built in: {cells:?}"))).collect()
 });
@@ -111,7 +118,8 @@ fn row([call, condition, treatment, reason]: [&'static str; 4]) -> Option<Syscal
             None => Treatment::Report(errno(refusal)?),
         },
     };
-    let condition = condition.split_whitespace().map(test).collect::<Option<_>>()?;
+    let tests = condition.split_whitespace().filter(|word| !PROCESSORS.contains(word));
+    let condition = tests.map(test).collect::<Option<_>>()?;
     Some(SyscallRow { call: Sysno::from_str(call).ok()?, condition, treatment, reason })
 }
 
@@ -134,9 +142,18 @@ fn test(text: &str) -> Option<(usize, ArgumentTest)> {
 mod tests {
     use super::*;
 
+    /// A misspelt name would otherwise pass for another processor's call.
+    #[test]
+    #[cfg(target_arch = "x86_64")]
+    fn every_row_names_a_call() {
+        let names = FILES.iter().flat_map(|(_, text)| cells(text)).map(|[call, ..]| call);
+        assert_eq!(names.filter(|call| Sysno::from_str(call).is_err()).collect::<Vec<_>>(), ["fstatat"]);
+    }
+
     #[test]
     fn every_call_ends_in_one_row_without_a_condition() {
-        for call in Sysno::iter() {
+        // Only 32-bit processors have the calls from 403 to 423, though `Sysno` lists them for aarch64.
+        for call in Sysno::iter().filter(|call| !(403..=423).contains(&call.id())) {
             let plain: Vec<bool> =
                 ROWS.iter().filter(|row| row.call == call).map(|row| row.condition.is_empty()).collect();
             assert_eq!(plain.iter().position(|&plain| plain).map(|at| at + 1), Some(plain.len()), "{call}");
@@ -150,6 +167,10 @@ mod tests {
                 !matches!(row.treatment, Treatment::Allow | Treatment::Report(_) | Treatment::Refuse(_))
             };
             let expected = ROWS.iter().any(|row| row.call == call && reaches(row));
+            // A call that only aarch64 mediates has its handler everywhere.
+            let is_for_another =
+                |[name, condition, ..]: [&str; 4]| name == call.name() && condition.contains("aarch64");
+            let expected = expected || FILES.iter().flat_map(|(_, text)| cells(text)).any(is_for_another);
             assert_eq!(super::super::dispatch::handler(call).is_some(), expected, "{call}");
         }
     }

@@ -19,7 +19,7 @@ use rustix::fs::{Mode, OFlags};
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
 
 use crate::provenance::Node;
-use crate::sys::arch::page_size;
+use crate::sys::arch::{RestartState, page_size};
 use crate::sys::{self, Errno, memory};
 use crate::text::Text;
 use cwd::CwdCache;
@@ -70,6 +70,7 @@ pub struct Task {
     pub cwd: Arc<CwdCache>,
     /// Whether the supervisor interrupted its last syscall for a pending signal.
     pub was_interrupted: AtomicBool,
+    pub restart: RestartState,
     /// Whether the recorder holds the flows of its last call open.
     pub has_open_edges: AtomicBool,
     /// Whether it has ever been pinned to a CPU.
@@ -104,6 +105,7 @@ impl Task {
             process,
             cwd,
             was_interrupted: AtomicBool::default(),
+            restart: RestartState::default(),
             has_open_edges: AtomicBool::default(),
             was_pinned: AtomicBool::default(),
             is_being_handled: AtomicBool::default(),
@@ -281,8 +283,16 @@ impl Status {
 
     /// Whether an unblocked signal is pending. A field that does not parse counts as empty, which only prolongs a wait.
     pub fn has_pending_signal(&self) -> bool {
-        let set = |name| self.field(name).and_then(|digits| u64::from_str_radix(digits, 16).ok()).unwrap_or(0);
-        (set("SigPnd") | set("ShdPnd")) & !set("SigBlk") != 0
+        (self.signals("SigPnd") | self.signals("ShdPnd")) & !self.signals("SigBlk") != 0
+    }
+
+    pub fn has_handler(&self, signal: i32) -> bool {
+        self.signals("SigCgt") >> (signal - 1) & 1 != 0
+    }
+
+    /// A set of signals, in which bit 0 is signal 1.
+    fn signals(&self, name: &str) -> u64 {
+        self.field(name).and_then(|digits| u64::from_str_radix(digits, 16).ok()).unwrap_or(0)
     }
 }
 

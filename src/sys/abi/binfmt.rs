@@ -7,6 +7,7 @@ use object::elf::{ELFCLASS64, ELFMAG, FileHeader64, PT_INTERP, ProgramHeader64};
 use object::{NativeEndian, pod};
 
 use super::until_nul;
+use crate::sys::arch::ELF_MACHINE;
 use crate::sys::{Errno, Result};
 
 /// `BINPRM_BUF_SIZE`: how much of a file the kernel reads to tell its format.
@@ -16,7 +17,7 @@ const LARGEST_READ: u64 = 1 << 16;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Executable {
-    /// A 64-bit ELF file. A statically linked one names no dynamic loader.
+    /// A 64-bit ELF file for this processor. A statically linked one names no dynamic loader.
     Elf { loader: Option<Vec<u8>> },
     /// All that follows the interpreter on the `#!` line is one argument.
     Script { interpreter: Vec<u8>, argument: Option<Vec<u8>> },
@@ -30,12 +31,15 @@ pub fn parse(pread: impl Fn(&mut [u8], u64) -> Result<usize>) -> Result<Executab
     let mut start = [0; HEADER_SIZE];
     let length = pread(&mut start, 0)?;
     match pod::from_bytes::<FileHeader64<NativeEndian>>(&start) {
-        Ok((header, _)) if header.e_ident.magic == ELFMAG && header.e_ident.class == ELFCLASS64 => {
-            Ok(Executable::Elf { loader: elf_loader(header, pread) })
-        }
+        Ok((header, _)) if is_native(header) => Ok(Executable::Elf { loader: elf_loader(header, pread) }),
         // One NUL of the padding is kept: it ends a line that has no newline, with its trailing blanks intact.
         _ => script(&start[..(length + 1).min(HEADER_SIZE - 1)]).ok_or(Errno::NOEXEC),
     }
+}
+
+fn is_native(header: &FileHeader64<NativeEndian>) -> bool {
+    let machine = header.e_machine.get(NativeEndian);
+    (header.e_ident.magic, header.e_ident.class, machine.0) == (ELFMAG, ELFCLASS64, ELF_MACHINE)
 }
 
 /// The path in the first `PT_INTERP` segment. If that cannot be read, the kernel fails the exec with its own error.

@@ -4,15 +4,22 @@
 //! Syscall numbers and flag values are never written out. They come by name from the `syscalls`,
 //! `libc` and `linux-raw-sys` crates, which select them by target.
 
-#[cfg(not(all(target_os = "linux", target_arch = "x86_64", target_pointer_width = "64")))]
-compile_error!("mls-run supports only Linux on x86-64: another processor needs its own file in src/sys/arch/");
+#[cfg(not(all(
+    target_os = "linux",
+    any(target_arch = "x86_64", target_arch = "aarch64"),
+    target_pointer_width = "64",
+    target_endian = "little"
+)))]
+compile_error!("mls-run supports Linux on x86-64 and aarch64: another processor needs its own file in src/sys/arch/");
 
-#[cfg(target_arch = "x86_64")]
-#[path = "x86_64.rs"]
+#[cfg_attr(target_arch = "x86_64", path = "x86_64.rs")]
+#[cfg_attr(target_arch = "aarch64", path = "aarch64/mod.rs")]
 mod native;
 
 use linux_raw_sys::general as kernel;
-pub use native::{AUDIT_ARCH, MACHINE, NAME, RED_ZONE, Registers, encode_stat, page_size};
+pub use native::{AUDIT_ARCH, ELF_MACHINE, RED_ZONE, Registers, RestartState, encode_stat};
+// On aarch64 a page has 4, 16 or 64 KiB, as the kernel was built.
+pub use rustix::param::page_size;
 
 /// The kernel's `VALID_OPEN_FLAGS`. `open` ignores any other flag, and `openat2` refuses it.
 pub const VALID_OPEN_FLAGS: u32 = kernel::O_ACCMODE

@@ -7,12 +7,11 @@ use zerocopy::{Immutable, IntoBytes};
 use super::{InterruptedSyscall, Interruption, Restart};
 use crate::sys::abi::assert_same_layout;
 use crate::sys::stat::Stat;
+use crate::sys::trace::Stop;
 use crate::sys::{Errno, Result, from_nix};
 
-/// The processor's name in messages.
-pub const NAME: &str = "x86-64";
-/// What `uname -m` prints.
-pub const MACHINE: &str = "x86_64";
+/// `e_machine` of a native program.
+pub const ELF_MACHINE: u16 = libc::EM_X86_64;
 /// `seccomp_data.arch` for a native syscall. x32 shares it, but sets a high bit in the syscall's number.
 pub const AUDIT_ARCH: u32 = linux_raw_sys::ptrace::AUDIT_ARCH_X86_64;
 /// How many bytes below its stack pointer a function may keep data in.
@@ -23,8 +22,32 @@ const ERESTARTSYS: i32 = 512;
 const ERESTARTNOINTR: i32 = 513;
 const ERESTARTNOHAND: i32 = 514;
 
-pub fn page_size() -> usize {
-    4096
+/// What is remembered about one thread between its syscalls and its signals. Here the registers tell all.
+#[derive(Default)]
+pub struct RestartState(());
+
+impl RestartState {
+    /// Call for each notification that is received from the thread.
+    pub fn note_syscall(&self, _number: usize, _arguments: [u64; 6]) {}
+
+    /// Ends a signal-delivery-stop. If the signal has interrupted a syscall, `choose` says when that restarts, or
+    /// leaves it to the kernel.
+    pub fn deliver(
+        &self,
+        stop: Stop,
+        signal: i32,
+        _has_handler: impl Fn() -> bool,
+        choose: impl FnOnce(&InterruptedSyscall) -> Option<Restart>,
+    ) {
+        // Reading or writing the registers fails only if the thread has been killed.
+        if let Ok(mut registers) = stop.registers()
+            && let Some(restart) = registers.interrupted_syscall().as_ref().and_then(choose)
+        {
+            registers.restart_syscall(restart);
+            let _ = stop.set_registers(registers);
+        }
+        stop.deliver(signal);
+    }
 }
 
 /// A copy of a stopped thread's registers.
@@ -84,7 +107,7 @@ impl Registers {
     }
 
     /// At a signal-delivery-stop: the syscall that the signal interrupted, if any.
-    pub fn interrupted_syscall(&self) -> Option<InterruptedSyscall> {
+    fn interrupted_syscall(&self) -> Option<InterruptedSyscall> {
         let result = match i32::try_from(self.result().checked_neg()?).ok()? {
             ERESTARTSYS => Interruption::RestartSys,
             libc::EINTR => Interruption::Eintr,
@@ -97,7 +120,7 @@ impl Registers {
 
     /// At a signal-delivery-stop: sets when the interrupted syscall restarts. The kernel decides
     /// that from `rax`, after the tracer has resumed the thread.
-    pub fn restart_syscall(&mut self, restart: Restart) {
+    fn restart_syscall(&mut self, restart: Restart) {
         self.set_error(match restart {
             Restart::Always => ERESTARTNOINTR,
             Restart::IfNoHandler => ERESTARTNOHAND,

@@ -151,8 +151,7 @@ impl Tracer {
             StopKind::SyscallExit => self.syscall_exit_stop(stop, &task),
             StopKind::SignalDelivery(_) if task.id == self.init => stop.resume(),
             StopKind::SignalDelivery(number) => {
-                restart::undo_spurious_eintr(&stop, &task, number, self.supervisor.recorder.tracking);
-                stop.deliver(number);
+                restart::deliver(stop, &task, number, self.supervisor.recorder.tracking)
             }
             StopKind::GroupStop(number) => {
                 self.supervisor.blocked.cancel(|other| other.process.id == task.process.id);

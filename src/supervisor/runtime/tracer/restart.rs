@@ -16,20 +16,19 @@ use crate::supervisor::task::call::is_nonblocking;
 use crate::sys::arch::{InterruptedSyscall, Interruption, Restart};
 use crate::sys::trace::Stop;
 
-/// Call at a signal-delivery stop. If the registers cannot be read, the thread has been killed.
-pub fn undo_spurious_eintr(stop: &Stop, task: &Task, signal: i32, tracking: Tracking) {
-    let Ok(mut registers) = stop.registers() else { return };
-    let Some(InterruptedSyscall { number, arguments, result }) = registers.interrupted_syscall() else { return };
-    let Some(name) = Sysno::new(number) else { return };
-    registers.restart_syscall(match result {
-        // A terminal raises these two by itself, and means the call to fail.
-        _ if signal == libc::SIGTTIN || signal == libc::SIGTTOU => return,
-        Interruption::RestartSys if !could_block(task, name, &arguments, tracking) => Restart::Always,
-        Interruption::Eintr if name != Sysno::close => Restart::IfNoHandler,
-        _ => return,
+/// Ends a signal-delivery-stop by delivering the signal.
+pub fn deliver(stop: Stop, task: &Task, signal: i32, tracking: Tracking) {
+    let has_handler = || task.status().is_ok_and(|status| status.has_handler(signal));
+    task.restart.deliver(stop, signal, has_handler, |InterruptedSyscall { number, arguments, result }| {
+        let name = Sysno::new(*number)?;
+        match result {
+            // A terminal raises these two by itself, and means the call to fail.
+            _ if signal == libc::SIGTTIN || signal == libc::SIGTTOU => None,
+            Interruption::RestartSys if !could_block(task, name, arguments, tracking) => Some(Restart::Always),
+            Interruption::Eintr if name != Sysno::close => Some(Restart::IfNoHandler),
+            _ => None,
+        }
     });
-    // This fails only if the thread has been killed.
-    let _ = stop.set_registers(registers);
 }
 
 /// Whether the syscall could have blocked without a supervisor. If not, restarting it is the same as if the signal had

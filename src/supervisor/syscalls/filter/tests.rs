@@ -33,18 +33,27 @@ fn arguments_around(row: &SyscallRow) -> Vec<[u64; 6]> {
     })
 }
 
-fn ask_kernel(observing: bool, probes: &[Probe]) -> Vec<String> {
-    let directory = tempfile::tempdir().unwrap();
-    let [program, filter, input] = ["probe", "filter", "input"].map(|name| directory.path().join(name));
+/// Builds `fixtures/filter-probe.c` in `directory`, and returns the command that tries `code` with it.
+fn probe_command(directory: &std::path::Path, code: Vec<Instruction>) -> Command {
+    let [program, filter] = ["probe", "filter"].map(|name| directory.join(name));
     let source = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/filter-probe.c");
     assert!(Command::new("cc").args(["-pthread", source, "-o"]).arg(&program).status().unwrap().success());
     let bytes = |it: Instruction| [&it.code.to_ne_bytes()[..], &[it.jt, it.jf], &it.k.to_ne_bytes()].concat();
-    fs::write(&filter, compile(observing).into_iter().flat_map(bytes).collect::<Vec<_>>()).unwrap();
+    fs::write(&filter, code.into_iter().flat_map(bytes).collect::<Vec<_>>()).unwrap();
+    let mut command = Command::new(program);
+    command.arg(filter);
+    command
+}
+
+fn ask_kernel(observing: bool, probes: &[Probe]) -> Vec<String> {
+    let directory = tempfile::tempdir().unwrap();
+    let input = directory.path().join("input");
     let line = |(entry, number, arguments): &Probe| {
         format!("{entry} {number} {}\n", arguments.map(|it| it.to_string()).join(" "))
     };
     fs::write(&input, probes.iter().map(line).collect::<String>()).unwrap();
-    let output = Command::new(program).arg(filter).stdin(File::open(input).unwrap()).output().unwrap();
+    let output =
+        probe_command(directory.path(), compile(observing)).stdin(File::open(input).unwrap()).output().unwrap();
     assert!(output.status.success());
     let answers: Vec<_> = String::from_utf8(output.stdout).unwrap().lines().map(str::to_owned).collect();
     assert_eq!(answers.len(), probes.len());
@@ -53,7 +62,7 @@ fn ask_kernel(observing: bool, probes: &[Probe]) -> Vec<String> {
 
 /// Linux shows these two to no filter.
 fn is_filtered(number: u64) -> bool {
-    ![Sysno::uretprobe, Sysno::uprobe].iter().any(|call| call.id() as u64 == number)
+    Sysno::new(number as usize).is_none_or(|call| !["uretprobe", "uprobe"].contains(&call.name()))
 }
 
 #[test]
@@ -83,8 +92,39 @@ fn other_entry_points_and_unknown_numbers_get_enosys() {
     let unknown =
         (0..1024).chain([X32 - 1, 0x7fff_ffff, 0x8000_0000]).filter(|number| Sysno::new(*number as usize).is_none());
     let wide = unknown.chain(X32..X32 + 600).map(|number| (64, number, [0; 6]));
-    let probes: Vec<Probe> = wide.chain((0..500).map(|number| (32, number, [0; 6]))).collect();
+    // On aarch64 only a 32-bit program has the 32-bit entry point, so the next test stands in.
+    let narrow = (0..500).filter(|_| cfg!(target_arch = "x86_64")).map(|number| (32, number, [0; 6]));
+    let probes: Vec<Probe> = wide.chain(narrow).collect();
     for (probe, answer) in probes.iter().zip(ask_kernel(true, &probes)) {
         assert_eq!(answer, libc::ENOSYS.to_string(), "{probe:?}");
+    }
+}
+
+/// Runs an AArch32 program under the filter. It calls `getpid` and traps unless that gives `ENOSYS`, and then loads
+/// from address 0. A processor with no AArch32, such as Apple's, cannot run it at all.
+#[test]
+#[cfg(target_arch = "aarch64")]
+fn a_32_bit_program_gets_enosys() {
+    use std::os::unix::fs::PermissionsExt;
+    use std::os::unix::process::ExitStatusExt;
+
+    let header = [0x464c_457f, 0x01_0101, 0, 0, 0x28_0002, 1, 0x1_0054, 52, 0, 0x500_0000, 0x20_0034, 1, 0];
+    let segment = [1, 0, 0x1_0000, 0x1_0000, 108, 108, 5, 0x1_0000];
+    // mov r7, #20; svc 0; adds r0, r0, #38; ldreq r0, [r0]; udf; udf
+    let code = [0xe3a0_7014_u32, 0xef00_0000, 0xe290_0026, 0x0590_0000, 0xe7f0_00f0, 0xe7f0_00f0];
+    let directory = tempfile::tempdir().unwrap();
+    let program = directory.path().join("aarch32");
+    fs::write(&program, zerocopy::IntoBytes::as_bytes(&[&header[..], &segment, &code].concat()[..])).unwrap();
+    fs::set_permissions(&program, fs::Permissions::from_mode(0o755)).unwrap();
+    let signal_under = |filter| probe_command(directory.path(), filter).arg(&program).status().unwrap().signal();
+    // With no listener the table would refuse the exec, so every native call is allowed here.
+    let allow = answer(libc::SECCOMP_RET_ALLOW);
+    let native = [load(ARCHITECTURE), jump(BPF_JEQ, AUDIT_ARCH, 0, 1), allow];
+    match signal_under(vec![allow]) {
+        None => assert_eq!(Command::new(&program).status().unwrap_err().raw_os_error(), Some(libc::ENOEXEC)),
+        unfiltered => {
+            assert_eq!(unfiltered, Some(libc::SIGILL));
+            assert_eq!(signal_under([&native[..], &compile(true)].concat()), Some(libc::SIGSEGV));
+        }
     }
 }
