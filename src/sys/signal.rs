@@ -1,5 +1,8 @@
 //! Signals. The supervisor blocks all of its own, and its main thread takes them with `sigtimedwait`.
 
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, Signal, raise, sigaction};
@@ -8,6 +11,30 @@ use super::{Result, checked, from_nix};
 
 /// Makes a blocking syscall of one of our threads fail with `EINTR`. The kernel never sends this signal.
 const INTERRUPT: Signal = Signal::SIGSTKFLT;
+
+static WAS_SIGPIPE_IGNORED: AtomicBool = AtomicBool::new(false);
+
+/// Notes the caller's disposition of `SIGPIPE`, which Rust's runtime replaces before `main`.
+// SAFETY: the C library calls each function pointer in this section at startup. This one needs no runtime.
+#[unsafe(link_section = ".init_array")]
+#[used]
+static NOTE_SIGPIPE: extern "C" fn() = {
+    extern "C" fn note() {
+        // SAFETY: all zeroes is a valid `sigaction`.
+        let mut action: libc::sigaction = unsafe { std::mem::zeroed() };
+        // SAFETY: with no new action given, the kernel only writes the old one.
+        unsafe { libc::sigaction(libc::SIGPIPE, std::ptr::null(), &mut action) };
+        WAS_SIGPIPE_IGNORED.store(action.sa_sigaction == libc::SIG_IGN, Relaxed);
+    }
+    note
+};
+
+/// Makes a command start with `SIGPIPE` ignored if this program did. [`Command`] by itself sets the default.
+pub fn inherit_sigpipe(command: &mut Command) -> &mut Command {
+    let handler = if WAS_SIGPIPE_IGNORED.load(Relaxed) { SigHandler::SigIgn } else { SigHandler::SigDfl };
+    // SAFETY: the closure makes one async-signal-safe call, which installs no function as a handler.
+    unsafe { command.pre_exec(move || Ok(nix::sys::signal::signal(Signal::SIGPIPE, handler).map(drop)?)) }
+}
 
 /// The signals that were blocked before [`block_all`].
 pub struct SignalMask(SigSet);

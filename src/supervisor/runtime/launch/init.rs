@@ -69,7 +69,9 @@ fn run_command(plan: &InitPlan<'_>) -> u8 {
     if plan.caller.restore().is_err() {
         return OWN_FAILURE;
     }
-    let error = Command::new(program).args(arguments).env_clear().envs(plan.environment.iter().cloned()).exec();
+    let mut command = Command::new(program);
+    command.args(arguments).env_clear().envs(plan.environment.iter().cloned());
+    let error = sys::signal::inherit_sigpipe(&mut command).exec();
     let _ = writeln!(std::io::stderr(), "mls-run: cannot run {}: {error}", Text::of(program));
     if error.kind() == ErrorKind::NotFound { 127 } else { 126 }
 }

@@ -7,6 +7,7 @@ mod credentials;
 mod environment;
 mod init;
 mod mounts;
+mod terminal;
 
 use std::io::{Read, Write};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
@@ -44,7 +45,7 @@ const NAMESPACES: i32 =
 /// Returns the supervisor, process 1 as it is stopped in its fork of the command, and a site tree's record of the
 /// running session. Nothing of the command has run yet.
 pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Option<Registration>)> {
-    let Launch { tree, account, label, command, environment, network, provenance } = request;
+    let Launch { tree, account, label, command, mut environment, network, provenance } = request;
     let caller = CallerState::set_aside()?;
     let (tree, subject): (&'static Tree, _) = (Box::leak(Box::new(tree)), Subject { uid: account.uid, label });
     let registration = tree
@@ -57,7 +58,7 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
         tree.policy.describe(&tree.policy.network),
         tree.policy.describe(&subject.label),
     );
-    let inherited =
+    let mut inherited =
         sys::launch::take_inherited_fds().context("cannot list the descriptors that were handed in: mount /proc")?;
     let journal = tree.journal()?;
     let home =
@@ -72,7 +73,10 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
         false if tree.has_seals() || crate::sys::layout::is_on_overlayfs(&tree.root)? => Tracking::Seals,
         false => Tracking::Opens,
     };
-    let mounts = Mounts::plan(tree, &home, real_home)?;
+    let terminal = credentials.as_login(|| terminal::find(&environment))?;
+    terminal.iter().for_each(|terminal| terminal::rename(terminal, &mut environment));
+    let mounts = Mounts::plan(tree, account.uid, &home, real_home, terminal.as_ref())?;
+    inherited.extend(terminal);
     let environment = environment::for_session(environment, &subject.label, &mounts, account.home.as_deref());
     credentials.take_groups()?;
 

@@ -64,6 +64,9 @@ pub struct Mounts {
     home: BindSource,
     /// The directories that get a new tmpfs.
     scratch: Vec<&'static str>,
+    /// The directory of the host's `gpg-agent` sockets, and its owner. gpg finds it by the uid alone, and would look
+    /// nowhere else for an agent or start one, so the session has a tmpfs there too.
+    agent_sockets: Option<(PathBuf, u32)>,
     /// The real home and our own programs, where such a tmpfs would cover them.
     uncovered: Vec<BindSource>,
     terminal: Option<BindSource>,
@@ -71,7 +74,13 @@ pub struct Mounts {
 
 impl Mounts {
     /// Chooses the mounts and opens their sources, before the namespaces exist.
-    pub fn plan(tree: &Tree, home: &OwnedFd, real_home: Option<BindSource>) -> Result<Mounts> {
+    pub fn plan(
+        tree: &Tree,
+        uid: u32,
+        home: &OwnedFd,
+        real_home: Option<BindSource>,
+        terminal: Option<&OwnedFd>,
+    ) -> Result<Mounts> {
         // A scratch path that is no directory, or cannot be examined, gets no tmpfs, and stays read-only.
         let is_directory =
             |path: &&str| *path == "/dev/shm" || Path::new(path).symlink_metadata().is_ok_and(|it| it.is_dir());
@@ -95,9 +104,10 @@ impl Mounts {
                 uncovered.push(source);
             }
         }
-        let standard = [rustix::stdio::stdin(), rustix::stdio::stdout(), rustix::stdio::stderr()];
-        let terminal = standard.into_iter().find(|fd| rustix::termios::ttyname(fd, Vec::new()).is_ok());
+        let agent_sockets = PathBuf::from(format!("/run/user/{uid}/gnupg"));
+        let has_agent = agent_sockets.is_dir() && !tree.path.starts_with(&agent_sockets);
         Ok(Mounts {
+            agent_sockets: has_agent.then_some((agent_sockets, uid)),
             tree: BindSource::of(&tree.root)?,
             directory: std::env::current_dir().context("cannot tell the current directory")?,
             home: BindSource::of(home)?,
@@ -116,8 +126,8 @@ impl Mounts {
             binds.push((clone_mount(&path, MOUNT_ATTR_NOSUID | MOUNT_ATTR_RDONLY)?, path));
         }
         if let Some(terminal) = &self.terminal {
-            // So that `ttyname` finds it.
-            binds.push((terminal.clone_mount(MOUNT_ATTR_NOSUID | MOUNT_ATTR_RDONLY)?, "/dev/console".into()));
+            let path = super::terminal::IN_SESSION.into();
+            binds.push((terminal.clone_mount(MOUNT_ATTR_NOSUID | MOUNT_ATTR_RDONLY)?, path));
         }
         for source in &self.uncovered {
             binds.push((source.clone_mount(NO_SUID_NO_DEV | MOUNT_ATTR_RDONLY)?, source.path.clone()));
@@ -132,6 +142,9 @@ impl Mounts {
         mount_new("mqueue", "/dev/mqueue".as_ref(), MountFlags::NODEV | MountFlags::NOEXEC, c"")?;
         LINKS.into_iter().try_for_each(|(target, link)| rustix::fs::symlink(target, link))?;
         self.scratch.iter().try_for_each(|path| mount_new("tmpfs", path.as_ref(), MountFlags::NODEV, c"mode=1777"))?;
+        if let Some((path, uid)) = &self.agent_sockets {
+            mount_new("tmpfs", path, MountFlags::NODEV, &std::ffi::CString::new(format!("mode=700,uid={uid}"))?)?;
+        }
         for (detached, path) in binds {
             attach(&detached, &path).with_context(|| format!("cannot mount {}", Text::of(&path)))?;
         }
@@ -160,6 +173,9 @@ impl Mounts {
         }
         for (path, zone) in inside {
             anchors.push((open(path)?, zone));
+        }
+        if let Some((path, _)) = &self.agent_sockets {
+            anchors.push((open(path)?, Zone::Scratch));
         }
         Ok(anchors)
     }
