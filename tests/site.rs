@@ -34,6 +34,16 @@ cases!("site.sh" by run_case =>
     thirty_two_sessions_share_a_tree,
 );
 
+mod reviewers {
+    crate::cases!("reviewers.sh" by super::run_case =>
+        two_other_people_approve,
+        nothing_above_a_clearance_shows,
+        an_approval_ends_with_its_givers_clearance,
+        the_rule_gives_three_commands_in_site_trees,
+        a_user_learns_their_own_labels,
+    );
+}
+
 mod caller {
     crate::cases!("caller.sh" by super::run_case =>
         a_callers_socket_gets_no_peer_and_no_fd,

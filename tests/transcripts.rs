@@ -56,6 +56,11 @@ fn readme() {
 }
 
 #[test]
+fn release() {
+    play("docs/release.md");
+}
+
+#[test]
 fn commands() {
     play("docs/commands.md");
 }

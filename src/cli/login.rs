@@ -20,6 +20,7 @@ const SFTP_SERVERS: [&str; 4] = [
     "/usr/libexec/ssh/sftp-server",
 ];
 const LONGEST_ANSWER: u64 = 8192;
+const NO_SUDO: &str = "cannot run sudo: install it, with the rule that lets users run mls-run";
 
 const EXAMPLES: &str = "\
 Examples:
@@ -42,25 +43,35 @@ impl LoginArguments {
     /// Returns only if it fails.
     pub fn run(self) -> Result<()> {
         let remote = std::env::var_os("SSH_ORIGINAL_COMMAND").filter(|command| !command.is_empty());
-        let label = match std::env::var_os("MLS_LABEL").filter(|label| !label.is_empty()) {
-            Some(label) => label,
-            None if remote.is_none() && std::io::stdin().is_terminal() => ask(self.default)?.into(),
-            None => self.default.into(),
-        };
         let tree = self.tree.canonicalize().with_context(|| format!("cannot find {}", Text::of(&self.tree)))?;
         // Joined to its option, a label cannot pass for another option.
         let option = |name: &str, value: OsString| OsString::from_iter([name.into(), value]);
-        let mut sudo = Command::new("sudo");
-        sudo.args(["-n", "--"]).arg(std::env::current_exe()?.with_file_name("mls-run"));
-        sudo.args([option("--tree=", tree.into()), option("--level=", label)]);
+        let program = std::env::current_exe()?.with_file_name("mls-run");
+        let mls_run = || {
+            let mut sudo = Command::new("sudo");
+            sudo.args(["-n", "--"]).arg(&program).arg(option("--tree=", tree.clone().into()));
+            sudo
+        };
+        let label = match std::env::var_os("MLS_LABEL").filter(|label| !label.is_empty()) {
+            Some(label) => label,
+            None if remote.is_none() && std::io::stdin().is_terminal() => ask(mls_run(), self.default)?.into(),
+            None => self.default.into(),
+        };
+        let mut sudo = mls_run();
+        sudo.arg(option("--level=", label));
         if let Some(remote) = remote {
             sudo.arg("--").args(command_for(remote)?);
         }
-        Err(sudo.exec()).context("cannot run sudo: install it, with the rule that lets users run mls-run")
+        Err(sudo.exec()).context(NO_SUDO)
     }
 }
 
-fn ask(default: String) -> Result<String> {
+/// Lists the user's labels, which only root can read, and asks for one.
+fn ask(mut mls_run: Command, default: String) -> Result<String> {
+    let listed = mls_run.arg("--labels").output().context(NO_SUDO)?;
+    ensure!(listed.status.success(), "{}", Text::new(listed.stderr.trim_ascii()));
+    writeln!(std::io::stderr(), "You may choose:")?;
+    listed.stdout.lines().try_for_each(|line| writeln!(std::io::stderr(), "  {}", line?))?;
     write!(std::io::stderr(), "Label [{default}]: ")?;
     let mut answer = String::new();
     let read = std::io::stdin().lock().take(LONGEST_ANSWER).read_line(&mut answer).context("cannot read the label")?;

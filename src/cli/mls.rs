@@ -8,6 +8,7 @@ use anyhow::{Result, ensure};
 use clap::{Parser, Subcommand};
 
 use super::output::Verbosity;
+use super::requests;
 use super::{clearance, doctor, login, manual, officer, why};
 use crate::text::Text;
 use crate::tree::Tree;
@@ -52,6 +53,8 @@ enum Command {
     },
     #[command(flatten)]
     Officer(officer::OfficerCommand),
+    #[command(flatten)]
+    Requests(requests::RequestCommand),
     /// Explain refusals: the program, the call, both labels, the rule and what to do
     Why(why::WhyArguments),
     /// Show or set the clearances of a site tree's users
@@ -67,10 +70,14 @@ enum Command {
 
 impl MlsArguments {
     pub fn run(self) -> Result<ExitCode> {
-        self.verbosity.start()?;
+        // The log names objects of every label, so it is not for a reviewer.
+        if !(matches!(self.command, Command::Requests(_)) && super::output::sudo_user().is_some()) {
+            self.verbosity.start()?;
+        }
         match self.command {
             Command::Init { dir, site } => init(&dir, site)?,
             Command::Officer(command) => command.run()?,
+            Command::Requests(command) => command.run()?,
             Command::Why(arguments) => arguments.run()?,
             Command::Clearance(arguments) => arguments.run()?,
             Command::Login(arguments) => arguments.run()?,

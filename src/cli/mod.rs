@@ -8,6 +8,7 @@ mod mls;
 mod odef;
 mod officer;
 mod output;
+mod requests;
 mod run;
 mod why;
 

@@ -98,6 +98,23 @@ pub fn tree_around(directory: &Path) -> Result<Tree> {
         .with_context(|| format!("{} is in no tree: go into one, or make one with `mls init`", Text::of(directory)))
 }
 
+/// The site tree that a user who has come through sudo names, or else the one that holds the current directory.
+pub fn site_through_sudo(root: Option<&Path>) -> Result<Tree> {
+    if let Some(root) = root {
+        return Tree::find_site(root);
+    }
+    let here = std::env::current_dir().context("cannot find the current directory: go to another")?;
+    let root = here.ancestors().find(|directory| directory.join(crate::tree::STATE).symlink_metadata().is_ok());
+    Tree::find_site(root.unwrap_or(&here))
+}
+
+/// Checks the argument of `--reason`.
+pub fn reason(typed: &str) -> Result<Text> {
+    const LONGEST: usize = 4096;
+    ensure!(!typed.trim().is_empty() && typed.len() <= LONGEST, "say why, in at most {LONGEST} bytes");
+    Ok(Text::new(typed))
+}
+
 /// An account's name, or its number if it has none.
 pub fn user_name(uid: u32) -> Text {
     Text::new(User::from_uid(Uid::from_raw(uid)).ok().flatten().map_or_else(|| uid.to_string(), |user| user.name))

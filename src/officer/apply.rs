@@ -197,7 +197,7 @@ fn lower(
 
 /// Sets a file's xattrs, unless a process opens it for writing meanwhile. The kernel holds such an open back until
 /// our lease ends, so the old xattrs are restored before it can write.
-fn set_xattrs_while(
+pub(super) fn set_xattrs_while(
     lock: &TreeLock<'_>,
     file: &OpenObject,
     new: &Xattrs,

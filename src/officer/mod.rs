@@ -14,6 +14,7 @@ mod odi;
 mod output_file;
 mod query;
 mod relabel;
+pub mod requests;
 mod survey;
 mod undo;
 

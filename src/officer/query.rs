@@ -61,7 +61,7 @@ impl SessionStatus {
     }
 }
 
-fn query<T: DeserializeOwned>(path: &Path, xattr_name: &[u8]) -> sys::Result<T> {
+pub(super) fn query<T: DeserializeOwned>(path: &Path, xattr_name: &[u8]) -> sys::Result<T> {
     let mut answer = vec![0; xattr::LARGEST];
     let length = rustix::fs::lgetxattr(path, xattr_name, &mut answer[..])?;
     serde_json::from_slice(&answer[..length]).map_err(|_| sys::Errno::PROTO)

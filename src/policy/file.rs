@@ -1,6 +1,7 @@
 //! Reading `policy.toml`. Every error starts with its line, for the caller to put the file before.
 
 mod patterns;
+mod reviewers;
 
 use std::path::{Component, Path};
 
@@ -20,8 +21,20 @@ pub const DEFAULT_TEXT: &str = include_str!("default.toml");
 pub const LARGEST_FILE: usize = 48 << 10;
 
 const VERSION: i64 = 1;
-const KEYS: &[&str] =
-    &["version", "network", "levels", "categories", "history", "readonly", "strict", "units", "paths", "environment"];
+const KEYS: &[&str] = &[
+    "version",
+    "network",
+    "levels",
+    "categories",
+    "history",
+    "readonly",
+    "strict",
+    "units",
+    "paths",
+    "environment",
+    "reviewers",
+    "approvals",
+];
 
 type Value<'a> = Spanned<DeValue<'a>>;
 
@@ -44,7 +57,8 @@ impl Policy {
         let network = file.or_default("network", |file, value| file.at(value, label(&names, value.get_ref())))?;
         let history = file.or_default("history", |file, list| file.history(list))?;
         let (paths, variables, units) = (file.path_rules(&names)?, file.variable_rules(&names)?, file.units()?);
-        Ok(Policy { network, history, paths, variables, units, names, text: text.clone() })
+        let (reviewers, approvals) = (file.reviewers()?, file.approvals()?);
+        Ok(Policy { reviewers, approvals, network, history, paths, variables, units, names, text: text.clone() })
     }
 }
 

@@ -2,6 +2,7 @@
 
 #![allow(dead_code, unused_imports, reason = "the rules by pattern are parsed before anything applies them")]
 
+mod changes;
 mod encoding;
 mod file;
 mod names;
@@ -14,6 +15,7 @@ use anyhow::{Context, Result};
 
 use crate::label::Label;
 use crate::text::Text;
+pub use changes::changed_settings;
 pub use file::{DEFAULT_TEXT, LARGEST_FILE};
 use names::Names;
 pub use paths::{Effect, PathRule, PathRules, RuleState};
@@ -31,6 +33,10 @@ pub struct Policy {
     pub variables: VariableRules,
     /// The directories that are lowered whole or not at all.
     pub units: Patterns,
+    /// The accounts that may answer requests for release in a site tree, beside root.
+    pub reviewers: Vec<String>,
+    /// How many different people must approve a request.
+    pub approvals: usize,
     /// The decoded file, from which [`Policy::parse`] gives this policy again.
     pub text: String,
     names: Names,

@@ -51,6 +51,7 @@ impl GraphBuilder {
                     bound_by_label(graph, object, content, record);
                 }
             }
+            Event::Request { number, .. } => drop(graph.requests.insert(number, VersionId::at(graph.versions.len()))),
             Event::RaiseFound { object, label } => {
                 let (key, object) = (object.key, graph.objects.get_or_add(object));
                 graph[object].found_at(key, &label, record);

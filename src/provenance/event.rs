@@ -355,6 +355,49 @@ pub enum Event {
     Undone {
         run: Id,
     },
+
+    /// The session asked for files of its user's to be lowered to `to`.
+    Request {
+        number: u32,
+        to: Label,
+        reason: Text,
+        files: Vec<RequestedFile>,
+    },
+    Approval {
+        officer: Text,
+        number: u32,
+    },
+    Rejection {
+        officer: Text,
+        number: u32,
+        reason: Text,
+    },
+    /// A reviewer's command found that a requested file had changed.
+    Void {
+        officer: Text,
+        number: u32,
+        reason: Text,
+    },
+    /// A request has had its last approval, and the `Relabel` records before this one have lowered its files.
+    Grant {
+        officer: Text,
+        number: u32,
+    },
+    /// A command found the policy changed. `digest` is the hash of its text now, and the lists have its settings.
+    Policy {
+        digest: Digest,
+        removed: Vec<Text>,
+        added: Vec<Text>,
+    },
+}
+
+/// A file as it was when its owner asked for it to be lowered.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RequestedFile {
+    pub object: ObjectRef,
+    pub label: Label,
+    pub size: u64,
+    pub content: Content,
 }
 
 /// The rule by which `odef` lowers an object.

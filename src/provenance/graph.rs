@@ -60,6 +60,8 @@ pub struct ProvenanceGraph {
     pub(super) versions: Vec<RecordedVersion>,
     pub(super) chains: Vec<Chain>,
     pub(super) states: Vec<NodeState>,
+    /// For each request for release, the first version that was begun after it.
+    pub(super) requests: rustc_hash::FxHashMap<u32, VersionId>,
 }
 
 pub struct RecordedSession {

@@ -49,6 +49,11 @@ impl ProvenanceGraph {
         latest.is_none_or(|latest| latest == version || self[latest].finish.is_none())
     }
 
+    /// Whether a session has begun to write `object` since a request was made. True if the request is not on record.
+    pub fn is_written_since_request(&self, object: ObjectId, number: u32) -> bool {
+        self.requests.get(&number).is_none_or(|&first| self[object].latest.is_some_and(|latest| latest >= first))
+    }
+
     /// What `object` was made from, nearest first. The flag says that the walk was cut short, after
     /// `most` objects or a hundred times as many states.
     pub fn sources(&self, object: ObjectId, most: usize) -> (Vec<LineageEntry>, bool) {

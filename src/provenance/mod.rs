@@ -29,7 +29,7 @@ pub use builder::GraphBuilder;
 pub use event::{
     Content, Digest, Event, Evidence, Id, Inode, Kind, Node, ObjectKey, ObjectRef, Origin, Record, SourceKind,
 };
-pub use event::{DowngradeRule, RECORDER_REVISION, Step};
+pub use event::{DowngradeRule, RECORDER_REVISION, RequestedFile, Step};
 pub use graph::{CommandId, ObjectId, ProvenanceGraph, StateId, command_line};
 pub use lineage::LineageEntry;
 pub use overview::{ExportGraph, Vertex};

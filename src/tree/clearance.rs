@@ -68,18 +68,23 @@ impl Tree {
         Ok(ClearanceChange { from, above: self.running(|user, label| user == uid && is_above(label))? })
     }
 
+    /// A user's clearance. It is an error if they have none.
+    pub fn clearance_of(&self, uid: u32, user: &Text) -> Result<Label> {
+        let clearance = self.clearances()?.remove(&uid).filter(|clearance| clearance.user == *user);
+        clearance.map(|clearance| clearance.label).with_context(|| {
+            format!("{user} has no clearance in this tree: root can give one with `mls clearance {user} LABEL`")
+        })
+    }
+
     /// Lets this process be a user's session at `label`, if their clearance dominates it. The lock
     /// makes sure that a demotion either comes first, or finds the session.
     pub fn register_session(&self, uid: u32, user: &Text, label: &Label) -> Result<Registration> {
         let _locked = self.lock().context("cannot lock the tree")?;
-        let clearance = self.clearances()?.remove(&uid).filter(|clearance| clearance.user == *user);
-        let clearance = clearance.with_context(|| {
-            format!("{user} has no clearance in this tree: root can give one with `mls clearance {user} LABEL`")
-        })?;
+        let clearance = self.clearance_of(uid, user)?;
         ensure!(
-            clearance.label.dominates(label),
+            clearance.dominates(label),
             "the clearance of {user} is {}, which does not dominate {}: choose a label within it",
-            self.policy.describe(&clearance.label),
+            self.policy.describe(&clearance),
             self.policy.describe(label)
         );
         self.register(uid, label).context("cannot record the session as running")

@@ -110,7 +110,12 @@ impl Tree {
         let lock = open_state_file(&state, "lock", OFlags::RDWR | OFlags::CREATE);
         let lock = Mutex::new(lock.with_context(|| format!("cannot open {}", shown("lock")))?);
         tracing::debug!(path = %Text::of(path), ?site_group, "opened the tree");
-        Ok(Tree { path: path.to_owned(), root, policy, store, site_group, state, lock })
+        let mut tree =
+            Tree { path: path.to_owned(), root, policy, store, site_group, state, lock, is_policy_journalled: false };
+        // The commands that inspect or repair a journal must work when it cannot be written. Any other command tries
+        // again in `Tree::journal`, and stops there, so nothing is done under a policy that is not on record.
+        tree.is_policy_journalled = tree.journal_policy_change().is_ok();
+        Ok(tree)
     }
 }
 

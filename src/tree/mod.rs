@@ -5,6 +5,8 @@ pub mod content;
 mod find;
 mod init;
 mod object_label;
+mod policy_changes;
+pub mod requests;
 pub mod running;
 mod sidecar;
 mod site;
@@ -74,6 +76,8 @@ pub struct Tree {
     pub site_group: Option<u32>,
     state: OwnedFd,
     lock: Mutex<File>,
+    /// Whether the journal described this policy once the tree had been opened.
+    is_policy_journalled: bool,
 }
 
 /// Proof that this thread holds the tree's lock. While it lives, no other session or officer removes a
@@ -154,6 +158,9 @@ impl Tree {
 
     /// The journal, open for a new session or a new run of an officer's command.
     pub fn journal(&self) -> Result<Journal> {
+        if !self.is_policy_journalled {
+            self.journal_policy_change().context("cannot record that the policy has changed")?;
+        }
         Journal::new(self.journal_file()?, Id(sys::random()))
     }
 

@@ -3,11 +3,11 @@
 use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use clap::ValueHint;
 
 use super::format::{self, or_else};
-use crate::cli::output;
+use crate::cli::output::{self, reason};
 use crate::officer::{self, Inventory, Relabelling};
 use crate::policy::Sharing;
 use crate::text::Text;
@@ -42,12 +42,6 @@ pub struct LabelArguments {
     /// Why, for the journal. Lowering needs it
     #[arg(long, value_name = "TEXT", value_parser = reason)]
     reason: Option<Text>,
-}
-
-fn reason(typed: &str) -> Result<Text> {
-    const LONGEST: usize = 4096;
-    ensure!(!typed.trim().is_empty() && typed.len() <= LONGEST, "say why, in at most {LONGEST} bytes");
-    Ok(Text::new(typed))
 }
 
 impl LabelArguments {

@@ -100,8 +100,14 @@ fn actor(event: &Event) -> Option<Actor> {
         | Event::Release { officer, .. }
         | Event::Clearance { officer, .. }
         | Event::Plan { officer, .. }
+        | Event::Approval { officer, .. }
+        | Event::Rejection { officer, .. }
+        | Event::Void { officer, .. }
+        | Event::Grant { officer, .. }
         | Event::Undo { officer, .. } => Some(Actor { uid: None, name: officer.clone(), role: "as officer".into() }),
-        Event::RaiseFound { .. } => Some(Actor { uid: None, name: Text::new("mls"), role: "on the disk".into() }),
+        Event::RaiseFound { .. } | Event::Policy { .. } => {
+            Some(Actor { uid: None, name: Text::new("mls"), role: "on the disk".into() })
+        }
         _ => None,
     }
 }
@@ -156,6 +162,21 @@ fn describe(event: &Event) -> Option<(String, Vec<&Text>)> {
         }
         Event::Skip { object, .. } => of("did not after all downgrade", &object.path),
         Event::Undo { run, .. } => plain(format!("undid the run {:.8}", run.to_string())),
+        Event::Request { number, to, reason, files } => {
+            let paths: Vec<_> = files.iter().map(|file| &file.object.path).collect();
+            let names = paths.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ");
+            (format!("made request {number}, for {names} at {to}: {reason}"), paths)
+        }
+        Event::Approval { number, .. } => plain(format!("approved request {number}")),
+        Event::Rejection { number, reason, .. } => plain(format!("rejected request {number}: {reason}")),
+        Event::Void { number, reason, .. } => plain(format!("found request {number} void, since {reason}")),
+        Event::Grant { number, .. } => plain(format!("released the files of request {number}")),
+        Event::Policy { removed, added, .. } => {
+            let changes =
+                removed.iter().map(|it| format!("removed {it}")).chain(added.iter().map(|it| format!("added {it}")));
+            let changes = changes.reduce(|all, next| format!("{all}; {next}"));
+            plain(format!("found the policy changed: {}", or_else(changes, "only comments, spelling or order")))
+        }
         Event::Journal { .. }
         | Event::Repair { .. }
         | Event::Fork { .. }

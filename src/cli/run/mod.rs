@@ -1,6 +1,7 @@
 //! The `mls-run` command: who starts which session where. The supervisor does the rest.
 
 mod caller;
+mod labels;
 mod place;
 mod shell;
 
@@ -40,8 +41,11 @@ Exit status:
 #[command(name = NAME, version, after_help = EXAMPLES)]
 pub struct RunArguments {
     /// The session's label, such as 3, secret or 3:c1,c4.c7
-    #[arg(long, value_name = "LABEL", allow_negative_numbers = true)]
-    level: String,
+    #[arg(long, value_name = "LABEL", allow_negative_numbers = true, required_unless_present = "labels")]
+    level: Option<String>,
+    /// Print the labels that you may choose, and start no session
+    #[arg(long, conflicts_with_all = ["level", "command"])]
+    labels: bool,
     /// The tree to work in [default: the one that holds the current directory]
     #[arg(long, value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
     tree: Option<PathBuf>,
@@ -81,7 +85,11 @@ impl RunArguments {
             self.verbosity.start()?;
         }
         let tree = place::enter(&caller, &self)?;
-        let label = tree.policy.label(&self.level)?;
+        let Some(level) = &self.level else {
+            let (account, _) = caller.session_for(&tree, self.user.as_deref())?;
+            return labels::print(&tree, &account).map(|()| ExitCode::SUCCESS);
+        };
+        let label = tree.policy.label(level)?;
         let (account, mut environment) = caller.session_for(&tree, self.user.as_deref())?;
 
         let mut command = self.command;

@@ -15,8 +15,7 @@ use crate::tree::{SCRATCH, STATE, Tree};
 pub fn enter(caller: &Caller, arguments: &RunArguments) -> Result<Tree> {
     let here = std::env::current_dir().context("cannot find the current directory: go to another");
     let (tree, here) = match (&arguments.tree, caller.is_through_sudo()) {
-        (Some(root), true) => (Tree::find_site(root)?, None),
-        (None, true) => (site_around(&here?)?, None),
+        (root, true) => (output::site_through_sudo(root.as_deref())?, None),
         (Some(directory), false) => (output::tree_around(directory)?, here.ok()),
         (None, false) => {
             let here = here?;
@@ -27,11 +26,6 @@ pub fn enter(caller: &Caller, arguments: &RunArguments) -> Result<Tree> {
         rustix::process::fchdir(&tree.root).with_context(|| format!("cannot enter {}", Text::of(&tree.path)))?;
     }
     Ok(tree)
-}
-
-fn site_around(here: &Path) -> Result<Tree> {
-    let root = here.ancestors().find(|directory| directory.join(STATE).symlink_metadata().is_ok());
-    Tree::find_site(root.unwrap_or(here))
 }
 
 fn first_tree(here: &Path, arguments: &RunArguments) -> Result<Tree> {
@@ -46,7 +40,7 @@ fn first_tree(here: &Path, arguments: &RunArguments) -> Result<Tree> {
         return Ok(tree);
     }
     // A mistyped label leaves no tree behind.
-    Policy::default().label(&arguments.level)?;
+    Policy::default().label(arguments.level.as_ref().context("there is no tree here: name one with --tree")?)?;
     let tree = Tree::init(&root)?;
     output::remark(NAME, format_args!("made {} a tree, with its policy and journal in .mls", Text::of(&tree.path)));
     Ok(tree)

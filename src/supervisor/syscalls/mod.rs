@@ -17,6 +17,7 @@ mod permit;
 mod process;
 mod query;
 pub mod replays;
+mod requests;
 mod send;
 mod side_channels;
 mod socket;

@@ -7,7 +7,9 @@ use rustix::fs::ResolveFlags;
 use serde::Serialize;
 
 use super::replays::Replays;
+use super::requests;
 use crate::label::Label;
+use crate::officer::requests::{MAKE_REQUEST_XATTR, REQUESTS_XATTR};
 use crate::officer::{Inventory, ODI_XATTR, Odi, STATUS_XATTR, SessionStatus};
 use crate::policy::Refusal;
 use crate::provenance::Assessment;
@@ -27,12 +29,15 @@ pub fn answer(
     replays: &Replays,
     object: &Object,
     key: &[u8],
+    buffer: (u64, u64),
 ) -> Option<Checked<Vec<u8>>> {
     match key {
         b"mls.refusals" => Some(refusals(call, recorder)),
         ODI_XATTR => Some(odi(call, recorder, replays, object)),
         STATUS_XATTR => Some(status(call, recorder, replays)),
-        _ => None,
+        MAKE_REQUEST_XATTR => Some(requests::make(call, recorder, buffer).and_then(|made| json(&made))),
+        REQUESTS_XATTR => Some(requests::numbers(call).and_then(|numbers| json(&numbers))),
+        _ => Some(requests::view(call, recorder, key.strip_prefix(REQUESTS_XATTR)?).and_then(|view| json(&view))),
     }
 }
 

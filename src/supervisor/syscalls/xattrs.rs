@@ -64,7 +64,7 @@ pub fn get(
     buffer: Buffer,
 ) -> Checked<Reply> {
     let (key, object) = (key(call, key_address)?, call.object(name)?);
-    let value = if let Some(answer) = query::answer(call, recorder, replays, &object, key.to_bytes()) {
+    let value = if let Some(answer) = query::answer(call, recorder, replays, &object, key.to_bytes(), buffer) {
         answer?
     } else if *key == *call.resolver().store().label_xattr() {
         object.effective.label.as_ref().ok_or(Errno::NODATA)?.to_string().into_bytes()

@@ -245,6 +245,26 @@ impl Recorder {
     }
 
     /// Call with a new eventfd, before the program gets it.
+    /// The process gets text that any process of any session at its label may have written.
+    pub fn reading_unobserved(&self, task: &Task) -> Checked<()> {
+        self.journalled(|state| {
+            let unknown = state.vertices([ChannelKey::Unknown]);
+            self.connect(state, task, &unknown, &[], Span::Call, None)
+        })
+    }
+
+    /// An object as the journal names it.
+    pub fn journal_object(&self, object: &Object) -> crate::provenance::ObjectRef {
+        self.session.journal_object(object)
+    }
+
+    /// Writes an event that is about no flow, and waits until it is on the disk.
+    pub fn record(&self, event: Event) -> sys::Result<()> {
+        let mut state = self.lock();
+        state.graph.record(event);
+        state.journal().commit()
+    }
+
     pub fn new_eventfd(&self, eventfd: BorrowedFd<'_>) -> sys::Result<()> {
         let Parts { channels, graph, .. } = &mut *self.lock();
         channels.reset_eventfd(graph, eventfd)

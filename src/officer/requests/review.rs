@@ -1,0 +1,100 @@
+//! What a reviewer is shown of each requested file. Nothing in it is above their clearance.
+
+use anyhow::{Result, ensure};
+use serde::Serialize;
+
+use super::{Reviewer, locate, with_unchanged};
+use crate::label::Label;
+use crate::officer::inventory::Inventory;
+use crate::officer::survey::Cursor;
+use crate::provenance::{CommandId, ObjectId};
+use crate::text::Text;
+use crate::tree::Tree;
+use crate::tree::requests::ReleaseRequest;
+
+/// How many of a file's first bytes are shown.
+const START: usize = 2048;
+const MAX_SOURCES: usize = 100;
+
+/// Its fields are added to those of a file in `mls requests NUMBER --json`.
+#[derive(Serialize)]
+pub struct FileReview {
+    pub start: Text,
+    /// Whether its xattrs or its layout hold anything. They are lowered with it.
+    pub has_hidden_content: bool,
+    /// The commands that wrote it.
+    pub commands: Vec<Text>,
+    pub sources: Vec<ReviewedSource>,
+    /// Whether it has more sources than are listed.
+    pub has_more_sources: bool,
+    pub findings: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct ReviewedSource {
+    pub path: Text,
+    pub label: Option<Label>,
+    /// The commands through which it reached the next file on its way.
+    pub commands: Vec<Text>,
+}
+
+pub(super) fn files(
+    tree: &Tree,
+    inventory: &Inventory,
+    request: &ReleaseRequest,
+    reviewer: &Reviewer,
+) -> Result<Vec<FileReview>> {
+    let (graph, mut cursor) = (inventory.graph(), Cursor::new(tree));
+    // A command line is at its session's label.
+    let may_see_command = |&command: &CommandId| reviewer.may_see(&graph[graph[command].session].label);
+    let lines = |commands: &[CommandId]| -> Vec<Text> {
+        commands.iter().copied().filter(may_see_command).map(|command| graph[command].line.clone()).collect()
+    };
+    let mut reviews = Vec::new();
+    for file in &request.files {
+        let index = locate(tree, inventory, request, file)?;
+        let start = with_unchanged(&mut cursor, inventory, index, file, |found, lease| {
+            let mut start = vec![0; START];
+            let length = rustix::io::pread(found.reader()?, &mut start[..], 0)?;
+            ensure!(lease.still_holds(), "{} is being opened for writing: try again", file.object.path);
+            Ok(Text::new(&start[..length]))
+        })?;
+        let object = inventory.object_at(index);
+        let (lineage, is_cut) = object.map(|object| graph.sources(object, MAX_SOURCES + 1)).unwrap_or_default();
+        // A source that is gone has no directory to ask, but the session that read it could see its name. What
+        // lies behind a source that is not shown is not shown either.
+        let mut is_shown = Vec::new();
+        for entry in &lineage {
+            is_shown.push(entry.parent.is_none_or(|parent| {
+                is_shown[parent]
+                    && entry.commands.iter().all(may_see_command)
+                    && may_see(inventory, reviewer, entry.object)
+            }));
+        }
+        let shown = lineage.iter().zip(&is_shown).filter(|(entry, is_shown)| **is_shown && entry.parent.is_some());
+        let sources = shown.map(|(entry, _)| ReviewedSource {
+            path: inventory.name(tree, entry.object),
+            label: inventory.label(entry.object).cloned(),
+            commands: lines(&entry.commands),
+        });
+        reviews.push(FileReview {
+            start,
+            has_hidden_content: file.content.attributes.is_some() || file.content.layout.is_some(),
+            commands: lines(&object.map(|object| graph.writers(object)).unwrap_or_default()),
+            sources: sources.collect(),
+            has_more_sources: is_cut || is_shown.contains(&false),
+            findings: Vec::new(),
+        });
+    }
+    Ok(reviews)
+}
+
+/// Whether a reviewer may know an object's name: they dominate it, and each directory above it.
+fn may_see(inventory: &Inventory, reviewer: &Reviewer, object: ObjectId) -> bool {
+    let (survey, is_dominated) =
+        (&inventory.survey, |label: Option<&Label>| label.is_some_and(|it| reviewer.may_see(it)));
+    match inventory.entry_of(object) {
+        Some(index) => survey.ancestors(index).all(|above| is_dominated(survey.entries[above].info.label.as_ref())),
+        None => is_dominated(inventory.label(object)),
+    }
+}
