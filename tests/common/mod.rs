@@ -106,7 +106,8 @@ impl World {
     pub fn try_run(&self, script: &str) -> Output {
         let home = self.base.path().join("home");
         let mut command = Command::new("timeout");
-        command.args(["-k", "2", "180", "bash", "-c", &format!(". \"$FIXTURES/prelude.sh\"; {script}")]);
+        let seconds = std::env::var("MLS_TEST_TIMEOUT").unwrap_or_else(|_| "180".to_owned());
+        command.args(["-k", "2", &seconds, "bash", "-c", &format!(". \"$FIXTURES/prelude.sh\"; {script}")]);
         command.current_dir(self.tree()).stdin(Stdio::null()).env_clear();
         command.env("PATH", format!("{}/.bin:/usr/local/bin:/usr/bin:/bin", home.display()));
         command.env("FIXTURES", home.join(".bin/fixtures")).env("OUTSIDE", home.join("outside")).env("HOME", &home);

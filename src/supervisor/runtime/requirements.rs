@@ -1,19 +1,18 @@
 //! Probes the kernel features that a session needs, for `mls doctor` and for the error of a failed start. The results
 //! only choose a message: the start itself fails if a feature is missing.
 
-use std::fs::File;
-use std::os::fd::{AsFd, AsRawFd};
+mod file_system;
+
+use std::os::fd::AsRawFd;
 use std::path::Path;
 
 use nix::sched::CloneFlags;
-use rustix::fs::{Mode, OFlags, XattrFlags};
 use rustix::mount::{MountFlags, MountPropagationFlags};
 use rustix::process::{PidfdFlags, PidfdGetfdFlags, getegid, geteuid, getpid, pidfd_getfd, pidfd_open};
 
-use crate::sys::file::{ReadLease, reopen};
 use crate::sys::privilege::map_ids;
-use crate::sys::{self, Errno, probe, xattr};
-use crate::tree::STAGING;
+use crate::sys::{self, Errno, probe};
+pub use file_system::of_file_system;
 
 const TOO_OLD: &str = "this kernel is too old for it: use Linux 6.1 or later";
 
@@ -29,8 +28,10 @@ pub struct Finding {
 }
 
 fn finding(feature: &str, trial: sys::Result<()>, remedy: impl FnOnce(Errno) -> String) -> Finding {
-    let fault =
-        trial.err().map(|error| format!("{}: {}", nix::Error::from_raw(error.raw_os_error()).desc(), remedy(error)));
+    let fault = trial.err().map(|error| {
+        let cause = error.to_string();
+        format!("{}: {}", cause.split(" (os error").next().unwrap_or_default(), remedy(error))
+    });
     Finding { feature: feature.to_owned(), fault }
 }
 
@@ -49,7 +50,10 @@ pub fn of_kernel() -> Vec<Finding> {
             _ => "use Linux 6.1 or later, built with CONFIG_SECCOMP_FILTER".into(),
         }),
         finding("Landlock", probe::landlock_version().map(drop), |error| match error {
-            Errno::NOTSUP => "add landlock to the lsm= list on the kernel's command line".into(),
+            Errno::NOTSUP => match std::fs::read_to_string("/sys/kernel/security/lsm") {
+                Ok(others) => format!("put `lsm=landlock,{}` on the kernel's command line, and reboot", others.trim()),
+                Err(_) => "add landlock to the lsm= list on the kernel's command line, and reboot".into(),
+            },
             _ => "use a kernel built with CONFIG_SECURITY_LANDLOCK, and in a container allow the landlock calls".into(),
         }),
         finding("ptrace", probe::in_child(probe::traceme), |_| match sysctl("kernel.yama.ptrace_scope") {
@@ -146,22 +150,4 @@ pub fn optional() -> Vec<Finding> {
         fault: (!is_there).then(|| format!("not needed; it comes with Linux {since}")),
     })
     .into()
-}
-
-/// What a tree needs of the file system that holds `directory`. The error is that no file can be made there.
-pub fn of_file_system(directory: &Path) -> std::io::Result<Vec<Finding>> {
-    let path = directory.join(format!("{STAGING}{:x}", sys::random()));
-    let flags = OFlags::RDONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-    let file = File::from(rustix::fs::open(&path, flags, Mode::RUSR | Mode::WUSR)?);
-    let labelled = xattr::set(file.as_fd(), c"user.mls.label", b"0", XattrFlags::empty());
-    let leased = reopen(&file, OFlags::RDONLY).and_then(|reader| ReadLease::take(reader.as_fd()).map(drop));
-    std::fs::remove_file(path)?;
-    let elsewhere = || "keep the tree on a local file system such as ext4, XFS or Btrfs".to_owned();
-    Ok(vec![
-        finding("extended attributes", labelled, |_| elsewhere()),
-        finding("file leases", leased, |_| match sysctl("fs.leases-enable") {
-            Some(0) => "run `sudo sysctl fs.leases-enable=1`".into(),
-            _ => elsewhere(),
-        }),
-    ])
 }

@@ -33,13 +33,12 @@ pub fn drop_privileges(account: &Account) -> sys::Result<()> {
 /// Reading files stays allowed, because `execve` needs it.
 pub fn apply_landlock() -> Result<()> {
     let required = Ruleset::default().set_compatibility(CompatLevel::HardRequirement);
-    let mut ruleset = required.handle_access(AccessFs::from_write(ABI::V1) | AccessFs::ReadDir)?;
-    if sys::newer_features() {
-        ruleset = ruleset
-            .set_compatibility(CompatLevel::BestEffort)
-            .handle_access(AccessFs::Truncate)?
-            .scope(Scope::Signal)?;
-    }
+    // The last two come with Linux 6.2 and 6.12. They are used wherever the kernel has them, whatever the caller asks.
+    let ruleset = required
+        .handle_access(AccessFs::from_write(ABI::V1) | AccessFs::ReadDir)?
+        .set_compatibility(CompatLevel::BestEffort)
+        .handle_access(AccessFs::Truncate)?
+        .scope(Scope::Signal)?;
     // `TIOCGPTPEER` and `mq_open` open objects of the session's own, with no path that we could open for them.
     let own = ["/dev/pts", "/dev/mqueue"];
     let status = ruleset.create()?.add_rules(path_beneath_rules(own, AccessFs::WriteFile))?.restrict_self()?;
