@@ -35,7 +35,7 @@ pub fn build(directory: &Path) -> PathBuf {
 fn filter(tables: &str) -> String {
     let cells = tables.lines().map(|line| line.split('|').map(str::trim).collect::<Vec<_>>());
     let rows: Vec<_> = cells.filter(|cells| cells.len() > 2).collect();
-    let traps = |row: &Vec<&str>| ["mediate", "observe", "trace"].contains(&row[2]);
+    let traps = |row: &Vec<&str>| ["mediate", "observe", "observe exact", "trace"].contains(&row[2]);
     let answer = |action| format!("BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_{action}),");
     let mut calls: Vec<Sysno> = rows.iter().filter(|row| traps(row)).map(|row| row[0].parse().unwrap()).collect();
     calls.sort();

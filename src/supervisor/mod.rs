@@ -16,4 +16,4 @@ mod syscalls;
 mod taint;
 mod task;
 
-pub use runtime::{Account, Launch, OWN_FAILURE, Outcome, requirements, run};
+pub use runtime::{Account, Launch, OWN_FAILURE, Outcome, Provenance, requirements, run};

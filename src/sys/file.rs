@@ -75,6 +75,14 @@ pub fn path_of_fd(fd: impl AsFd) -> Result<Vec<u8>> {
     Ok(rustix::fs::readlinkat(CWD, proc_fd_path(&fd), Vec::new())?.into_bytes())
 }
 
+/// A decimal field of `/proc/self/fdinfo`. None if this kind of file has no such field.
+pub fn fdinfo_field(fd: BorrowedFd<'_>, name: &str) -> Result<Option<u32>> {
+    let path = format!("/proc/self/fdinfo/{}", fd.as_raw_fd());
+    let info = std::fs::read_to_string(path).map_err(|error| super::errno(&error))?;
+    let value = info.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+    value.map(|value| value.trim().parse().or(Err(Errno::IO))).transpose()
+}
+
 /// The target of the symbolic link behind an `O_PATH` fd.
 pub fn read_link(link: impl AsFd) -> Result<Vec<u8>> {
     Ok(rustix::fs::readlinkat(link, c"", Vec::new())?.into_bytes())

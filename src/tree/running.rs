@@ -11,7 +11,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::fs::{AtFlags, Dir, FlockOperation, OFlags};
 use rustix::process::{Flock, FlockType, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 
-use super::{Tree, open_state_directory, open_state_file};
+use super::{Tree, TreeLock, open_state_directory, open_state_file};
 use crate::label::Label;
 use crate::sys::privilege::privileged;
 use crate::sys::{self, Errno};
@@ -71,6 +71,25 @@ impl Tree {
             }
         }
         Ok(sessions)
+    }
+}
+
+impl TreeLock<'_> {
+    /// Removes the files in `.mls/run` whose names have this prefix, and on which nobody holds a `flock`.
+    /// Those who take one must hold the tree's lock from the open until they have it.
+    pub fn remove_unlocked_run_files(&self, prefix: &str) -> sys::Result<()> {
+        privileged(|| {
+            let directory = open_state_directory(&self.tree.state, "run")?;
+            for entry in Dir::read_from(&directory)? {
+                let entry = entry?;
+                if let Some(name) = entry.file_name().to_str().ok().filter(|name| name.starts_with(prefix))
+                    && open_state_file(&directory, name, OFlags::RDONLY)?.try_lock().is_ok()
+                {
+                    rustix::fs::unlinkat(&directory, name, AtFlags::empty())?;
+                }
+            }
+            Ok(())
+        })
     }
 }
 

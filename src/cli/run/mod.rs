@@ -14,7 +14,7 @@ use clap::Parser;
 
 use super::output::{self, Verbosity};
 use super::why;
-use crate::supervisor::{self, Launch, OWN_FAILURE, Outcome};
+use crate::supervisor::{self, Launch, OWN_FAILURE, Outcome, Provenance};
 
 use caller::Caller;
 pub use shell::account_shell;
@@ -55,14 +55,25 @@ pub struct RunArguments {
     /// Whose session it is: for root, in a site tree
     #[arg(long, value_hint = clap::ValueHint::Username)]
     user: Option<String>,
+    /// How to find what each file was made from
+    #[arg(long, value_name = "MODE", value_enum, default_value_t = ProvenanceMode::Exact)]
+    provenance: ProvenanceMode,
     /// Enforce the labels, but record every file written as Public at the session's label
-    #[arg(long)]
+    #[arg(long, conflicts_with = "provenance")]
     no_provenance: bool,
     #[command(flatten)]
     verbosity: Verbosity,
     /// The command and its arguments [default: your shell]
     #[arg(trailing_var_arg = true, value_hint = clap::ValueHint::CommandWithArguments)]
     command: Vec<OsString>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum ProvenanceMode {
+    /// Observe every read and write
+    Exact,
+    /// Count what a process has open as used, which is faster for a database, and may find more sources
+    Opens,
 }
 
 pub fn main() -> ExitCode {
@@ -96,9 +107,12 @@ impl RunArguments {
         if command.is_empty() {
             command = shell::with_prompt(&tree.policy.name(&label), account.uid, &mut environment);
         }
+        let provenance = (!self.no_provenance).then_some(match self.provenance {
+            ProvenanceMode::Exact => Provenance::Exact,
+            ProvenanceMode::Opens => Provenance::Opens,
+        });
         tracing::debug!(%label, uid = account.uid, ?command, "starting a session");
-        let launch =
-            Launch { tree, account, label, command, environment, network: self.net, provenance: !self.no_provenance };
+        let launch = Launch { tree, account, label, command, environment, network: self.net, provenance };
         let Outcome { status, refusals } = supervisor::run(launch)?;
         if status != 0 && refusals > 0 {
             let calls = if refusals == 1 { "call was" } else { "calls were" };

@@ -21,7 +21,7 @@ use super::task::affinity::Affinity;
 use super::task::blocked::BlockedCalls;
 use super::task::call::{RawCall, Reply};
 use crate::sys;
-pub use request::{Account, Launch, Outcome};
+pub use request::{Account, Launch, Outcome, Provenance};
 
 /// The exit status for a failure of the supervisor's own, as `env` and `timeout` have it.
 pub const OWN_FAILURE: u8 = 125;
@@ -67,7 +67,9 @@ pub fn run(request: Launch) -> Result<Outcome> {
     }));
     let terminal = tracer::Terminal::remember();
     let (supervisor, first_fork, _registration) = launch::start(request)?;
-    std::thread::Builder::new().spawn(move || supervisor.recorder.run_background()).context("cannot start a thread")?;
+    std::thread::Builder::new()
+        .spawn(move || supervisor.recorder.run_background(&supervisor.tasks))
+        .context("cannot start a thread")?;
     notify_loop::start(supervisor).context("cannot start a thread")?;
     let status = tracer::follow(supervisor, first_fork, terminal).context("lost hold of the session's processes")?;
     let refusals = supervisor.recorder.close(status)?;

@@ -13,7 +13,15 @@ pub struct Launch {
     pub command: Vec<OsString>,
     pub environment: Vec<(OsString, OsString)>,
     pub network: bool,
-    pub provenance: bool,
+    /// None is `--no-provenance`.
+    pub provenance: Option<Provenance>,
+}
+
+/// How a session finds what each file was made from.
+#[derive(Clone, Copy)]
+pub enum Provenance {
+    Exact,
+    Opens,
 }
 
 /// Whose session it is.

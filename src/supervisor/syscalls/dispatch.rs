@@ -113,6 +113,7 @@ fn by_name(name: &str) -> Option<Handler> {
         "fallocate"     => |c, p| transfer::fallocate(c, p.recorder),
         "vmsplice"      => |c, p| transfer::vmsplice(c, p.recorder),
         "mmap"          => |c, p| transfer::mmap(c, p.recorder),
+        "pipe" | "pipe2" | "memfd_create" => |c, p| transfer::create_channel(c, p.recorder, Reply::Proceed),
         "eventfd"       => |c, p| transfer::create_eventfd(c, p.recorder, 0),
         "eventfd2"      => |c, p| transfer::create_eventfd(c, p.recorder, c.int(1)),
         "shmat" | "msgsnd" | "msgrcv" | "semop" | "semtimedop" => |c, p| transfer::ipc(c, p.recorder),
@@ -125,7 +126,7 @@ fn by_name(name: &str) -> Option<Handler> {
         "rt_sigqueueinfo" | "rt_tgsigqueueinfo" => |c, p| side_channels::queue_signal(c, p.recorder),
 
         "socket" => |c, p| socket::socket(c, p.recorder, p.has_network),
-        "socketpair"    => |c, _| Ok(Reply::Then(ExitCheck::SocketPair(c.word(3)))),
+        "socketpair"    => |c, p| transfer::create_channel(c, p.recorder, Reply::Then(ExitCheck::SocketPair(c.word(3)))),
         "bind"          => |c, p| socket::bind(c, p.recorder, p.has_network),
         "connect"       => |c, p| socket::connect(c, p.recorder, p.has_network),
         "sendto"        => |c, p| if c.word(4) == 0 { transfer::between_descriptors(c, p.recorder, p.watchers) } else { send::sendto(c, p.recorder, p.has_network) },

@@ -15,10 +15,10 @@ use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::{Object, Resolver, Zone};
 use crate::supervisor::taint::Recorder;
 use crate::supervisor::taint::truncate_arguments;
-use crate::supervisor::task::Task;
 use crate::supervisor::task::affinity::Affinity;
 use crate::supervisor::task::call::Reply;
 use crate::supervisor::task::failure::{Checked, require};
+use crate::supervisor::task::{Task, Tasks};
 use crate::sys::abi::binfmt::{self, Executable};
 use crate::sys::stat::Stat;
 use crate::sys::{self, Errno, file};
@@ -139,7 +139,13 @@ pub fn check(
 
 /// Checks at `PTRACE_EVENT_EXEC` that the session may read every file that the kernel has mapped, and records the exec.
 /// On an error the tracer kills the tracee.
-pub fn verify(resolver: &Resolver, recorder: &Recorder, task: &Task, expected: Option<ExpectedExec>) -> Checked<()> {
+pub fn verify(
+    resolver: &Resolver,
+    recorder: &Recorder,
+    task: &Task,
+    tasks: &Tasks,
+    expected: Option<ExpectedExec>,
+) -> Checked<()> {
     let ExpectedExec { mut programs, loader, arguments, command_line } = expected.ok_or(Errno::PERM)?;
     if blake3::hash(&task.read_proc_file("cmdline")?) != command_line {
         return Err(programs[0].refusal(Rule::Process));
@@ -173,5 +179,5 @@ pub fn verify(resolver: &Resolver, recorder: &Recorder, task: &Task, expected: O
             programs.push(mapped);
         }
     }
-    recorder.executed(task, &programs, arguments)
+    recorder.executed(task, tasks, &programs, arguments)
 }

@@ -5,6 +5,7 @@ use std::mem::offset_of;
 use libc::{BPF_ABS, BPF_ALU, BPF_AND, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_JSET, BPF_LD, BPF_RET, BPF_W};
 
 use crate::supervisor::syscalls::table::{ArgumentTest, ROWS, SyscallRow, Treatment};
+use crate::supervisor::taint::Tracking;
 use crate::sys::arch::AUDIT_ARCH;
 use crate::sys::seccomp::Instruction;
 
@@ -14,18 +15,19 @@ const ARGUMENTS: u32 = offset_of!(libc::seccomp_data, args) as u32;
 const UNKNOWN: u32 = libc::SECCOMP_RET_ERRNO | libc::ENOSYS as u32;
 
 /// What the filter answers for a treatment.
-pub fn action(treatment: Treatment, observing: bool) -> u32 {
+pub fn action(treatment: Treatment) -> u32 {
     match treatment {
         Treatment::Allow => libc::SECCOMP_RET_ALLOW,
-        Treatment::Observe if !observing => libc::SECCOMP_RET_ALLOW,
-        Treatment::Observe | Treatment::Mediate => libc::SECCOMP_RET_USER_NOTIF,
+        Treatment::Observe | Treatment::ObserveExact | Treatment::ObserveOpens | Treatment::Mediate => {
+            libc::SECCOMP_RET_USER_NOTIF
+        }
         Treatment::Trace | Treatment::Report(_) => libc::SECCOMP_RET_TRACE,
         Treatment::Refuse(errno) => libc::SECCOMP_RET_ERRNO | errno as u32,
     }
 }
 
-/// Builds the BPF program. Unless `observing`, reads and writes go straight to the kernel.
-pub fn compile(observing: bool) -> Vec<Instruction> {
+/// Builds the BPF program for a session with this tracking.
+pub fn compile(tracking: Tracking) -> Vec<Instruction> {
     let mut rows: Vec<&SyscallRow> = ROWS.iter().collect();
     rows.sort_by_key(|row| row.call.id());
     // Runs of numbers with the same code, each by its first number. x32 calls fall into the last.
@@ -33,7 +35,7 @@ pub fn compile(observing: bool) -> Vec<Instruction> {
     for rows in rows.chunk_by(|one, other| one.call == other.call) {
         let number = rows[0].call.id() as u32;
         runs.pop_if(|(first, _)| *first == number);
-        let code: Vec<_> = rows.iter().flat_map(|row| row_code(row, observing)).collect();
+        let code: Vec<_> = rows.iter().flat_map(|row| row_code(row, tracking)).collect();
         if !matches!((runs.last(), &code[..]), (Some((_, last)), [only]) if last.len() == 1 && last[0].k == only.k) {
             runs.push((number, code));
         }
@@ -58,8 +60,8 @@ fn search(runs: &[(u32, Vec<Instruction>)]) -> Vec<Instruction> {
 }
 
 /// Answers if every test holds, and otherwise runs on into the next row.
-fn row_code(row: &SyscallRow, observing: bool) -> Vec<Instruction> {
-    row.condition.iter().rfold(vec![answer(action(row.treatment, observing))], |rest, (index, test)| {
+fn row_code(row: &SyscallRow, tracking: Tracking) -> Vec<Instruction> {
+    row.condition.iter().rfold(vec![answer(action(row.treatment.under(tracking)))], |rest, (index, test)| {
         let low = ARGUMENTS + 8 * *index as u32;
         let mut code = vec![load(low)];
         match test {

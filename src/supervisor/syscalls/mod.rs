@@ -57,7 +57,7 @@ pub fn answer(call: &Call, parts: &HandlerParts) -> sys::Result<Reply> {
     recorder.syscall_returned(&call.task);
     recorder.write_ahead()?;
     loop {
-        match handler(call, parts) {
+        match handler(call, parts).and_then(|reply| transfer::count_new_fd(call, recorder, reply)) {
             Ok(reply) => return recorder.write_ahead().map(|()| reply),
             Err(Failure::Kernel(error)) => return Err(error),
             Err(Failure::Refused(refused)) => {

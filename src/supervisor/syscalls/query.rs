@@ -16,7 +16,6 @@ use crate::provenance::Assessment;
 use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::{Lookup, Object};
 use crate::supervisor::taint::Recorder;
-use crate::supervisor::taint::Tracking;
 use crate::supervisor::task::failure::Checked;
 use crate::sys::privilege::privileged;
 use crate::sys::stat::Stat;
@@ -104,5 +103,5 @@ fn status(call: &Call, recorder: &Recorder, replays: &Replays) -> Checked<Vec<u8
         privileged(status).inspect_err(|error| tracing::warn!("{error:#}")).map_err(|_| Errno::IO)
     };
     let status = call.blocking(|| replays.run(replay)?)?;
-    json(&SessionStatus { provenance: recorder.tracking == Tracking::Provenance, ..status })
+    json(&SessionStatus { provenance: recorder.tracking.records_provenance(), ..status })
 }

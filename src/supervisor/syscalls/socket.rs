@@ -15,10 +15,10 @@ use crate::sys::abi::sockaddr;
 use crate::sys::privilege::{in_helper_process, privileged};
 use crate::sys::{self, Errno, file, socket};
 
-/// `socket`, for internet families. With `--net` the supervisor creates it, in the host's network namespace.
+/// `socket`. With `--net` the supervisor creates an internet socket, in the host's network namespace.
 pub fn socket(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Reply> {
-    if !has_network {
-        return Ok(Reply::Proceed);
+    if !has_network || call.int(0) == libc::AF_UNIX {
+        return super::transfer::create_channel(call, recorder, Reply::Proceed);
     }
     recorder.check_host_socket(&call.task)?;
     // We are in the host's network. The session's Unix sockets, abstract ones too, stay in its own.
@@ -128,6 +128,9 @@ pub fn bind(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Repl
     };
     let last = call.walk(ResolveFlags::empty()).find_parent(|| call.fd_or_cwd(libc::AT_FDCWD), path)?;
     require(!last.has_slash || !last.is_real_name(), Errno::NOENT)?;
+    if last.directory.zone().is_persistent() {
+        recorder.exposing_socket(&last.directory)?;
+    }
     let made = create(call, recorder, &last, |directory, name| {
         bind_as(socket.as_fd(), &address.given, path, directory, name).map(|()| None)
     });

@@ -5,6 +5,8 @@ use std::sync::LazyLock;
 
 use syscalls::Sysno;
 
+use crate::supervisor::taint::Tracking;
+
 const FILES: [(&str, &str); 6] = [
     ("Files", include_str!("../../../syscalls/files.table")),
     ("Descriptors", include_str!("../../../syscalls/descriptors.table")),
@@ -34,11 +36,28 @@ pub enum Treatment {
     Allow,
     Mediate,
     Observe,
+    /// A plain read or write, which `--provenance opens` leaves to the kernel.
+    ObserveExact,
+    /// The creation of a channel, which only `--provenance opens` needs to see.
+    ObserveOpens,
     Trace,
     /// The tracer refuses it with this errno, and records that.
     Report(i32),
     /// The filter refuses it with this errno.
     Refuse(i32),
+}
+
+impl Treatment {
+    /// The treatment in a session with this tracking: each kind of `observe` becomes `Observe` or `Allow`.
+    pub fn under(self, tracking: Tracking) -> Treatment {
+        let is_observed = match self {
+            Treatment::Observe => tracking != Tracking::Off,
+            Treatment::ObserveExact => matches!(tracking, Tracking::Exact | Tracking::Seals),
+            Treatment::ObserveOpens => tracking == Tracking::Opens,
+            _ => return self,
+        };
+        if is_observed { Treatment::Observe } else { Treatment::Allow }
+    }
 }
 
 /// A condition on one argument register.
@@ -112,6 +131,8 @@ fn row([call, condition, treatment, reason]: [&'static str; 4]) -> Option<Syscal
         "allow" => Treatment::Allow,
         "mediate" => Treatment::Mediate,
         "observe" => Treatment::Observe,
+        "observe exact" => Treatment::ObserveExact,
+        "observe opens" => Treatment::ObserveOpens,
         "trace" => Treatment::Trace,
         refusal => match refusal.strip_prefix("quiet ") {
             Some(name) => Treatment::Refuse(errno(name)?),

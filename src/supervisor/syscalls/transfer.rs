@@ -83,6 +83,19 @@ pub fn between_descriptors(call: &Call, recorder: &Recorder, watchers: &'static 
     Ok(Reply::Proceed)
 }
 
+/// Tells the recorder of the fd that a reply hands over, which `--provenance opens` counts as used.
+pub fn count_new_fd(call: &Call, recorder: &Recorder, reply: Reply) -> Checked<Reply> {
+    if let Reply::Descriptor { fd, .. } = &reply {
+        recorder.handing_over(&call.task, call.tasks, fd.as_fd())?;
+    }
+    Ok(reply)
+}
+
+/// The syscalls by which the kernel makes a pipe, socket or memfd. `reply` lets it.
+pub fn create_channel(call: &Call, recorder: &Recorder, reply: Reply) -> Checked<Reply> {
+    recorder.creating_channel(&call.task, call.tasks).map(|()| reply)
+}
+
 /// Truncates a file to 0. That resets its provenance, so the supervisor does it, and knows that it succeeded.
 pub fn empty(call: &Call, recorder: &Recorder, object: &Object, writer: BorrowedFd<'_>) -> Checked<()> {
     recorder.check_truncation(&call.task, object)?;

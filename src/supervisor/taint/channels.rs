@@ -1,6 +1,6 @@
 //! The vertices of all that carries content and is no regular file: pipes, terminals, sockets and IPC objects.
 
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -39,8 +39,11 @@ pub enum ChannelKey {
     Network,
     /// Any sink outside the session. It matters only in that it rejects seals.
     Outside,
-    /// With [`super::session::Tracking::Opens`], every file that the session has opened.
+    /// With [`super::session::Tracking::Off`], every file that the session has opened.
     AllOpened,
+    /// With [`super::session::Tracking::Opens`], all of the session's pipes, sockets, pseudo-terminals, eventfds and
+    /// memfds. Who wrote to them is not known, so what comes out counts as typed.
+    AllAnonymous,
 
     /// An anonymous pipe, or what arrives at one socket of a pair.
     Pipe(FileId),
@@ -119,7 +122,7 @@ impl ChannelKey {
 
     fn add_vertex(&self, graph: &mut TaintGraph) -> VertexId {
         let id = match self {
-            Self::TypedInput => graph.add_typed_input(),
+            Self::TypedInput | Self::AllAnonymous => graph.add_typed_input(),
             Self::Network | Self::Upload => graph.add(VertexKind::Source),
             Self::Ipc(Ipc::Queue(_)) => graph.add(VertexKind::Channel),
             Self::Ipc(_) | Self::AllOpened | Self::Eventfd(_) | Self::AddressSpace(_) | Self::ReturnedTo(_) => {
@@ -152,10 +155,7 @@ pub fn is_channel_file(session: &SessionFacts, object: &Object) -> sys::Result<b
 
 /// All eventfds share one inode, and only their fdinfo tells them apart. None for other anonymous inodes.
 fn eventfd_id(fd: BorrowedFd<'_>) -> sys::Result<Option<u32>> {
-    let info =
-        std::fs::read_to_string(format!("/proc/self/fdinfo/{}", fd.as_raw_fd())).map_err(|error| sys::errno(&error))?;
-    let id = info.lines().find_map(|line| line.strip_prefix("eventfd-id:"));
-    id.map(|id| id.trim().parse().or(Err(sys::Errno::IO))).transpose()
+    sys::file::fdinfo_field(fd, "eventfd-id")
 }
 
 fn pty_number(master: BorrowedFd<'_>) -> sys::Result<u32> {

@@ -14,6 +14,9 @@ use crate::provenance::{Event, SourceKind};
 use crate::supervisor::resolve::Object;
 use crate::sys::stat::FileId;
 
+/// The cache is emptied at this size. An object that is read again then gets another `Source` event.
+const CAPACITY: usize = 7 << 10;
+
 #[derive(Default)]
 pub struct IndirectSources {
     /// The vertices that can serve every reader, each with the label that its object had.
@@ -52,6 +55,9 @@ impl IndirectSources {
         if !is_cacheable {
             graph.remove(id);
         } else if cached.is_none() {
+            if self.cache.len() >= CAPACITY {
+                self.cache.drain().for_each(|(_, (_, old))| graph.remove(old));
+            }
             self.cache.insert(key, (label, id)).into_iter().for_each(|(_, old)| graph.remove(old));
         }
         result
@@ -59,6 +65,11 @@ impl IndirectSources {
 
     pub fn seal_private_link(&mut self, link: FileId, seal: Seal) {
         self.link_seals.insert(link, seal);
+    }
+
+    /// Call when an object has no name and no fd left.
+    pub fn forget_link_seal(&mut self, file_id: FileId) {
+        self.link_seals.remove(&file_id);
     }
 
     pub fn forget(&mut self, graph: &mut TaintGraph, file_id: FileId) {

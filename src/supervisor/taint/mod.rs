@@ -10,6 +10,7 @@
 //! | [`session`] | facts that do not change during the session, and how the journal names an object |
 //! | [`graph`] | a vertex for each process, channel and file, and the edges along which taint moves |
 //! | [`processes`] | the edges that a process keeps open: its mappings and its syscalls in progress |
+//! | [`open_fds`] | with `--provenance opens`, the edges that a process keeps open for its fds |
 //! | [`channels`] | the vertices of pipes, terminals, socket addresses and IPC objects |
 //! | [`sockets`] | Unix sockets' peers, and which channels a socket reads and writes |
 //! | [`tree_channels`] | the FIFOs and datagram sockets in the tree, which other sessions can use too |
@@ -30,6 +31,7 @@ mod graph;
 mod here_documents;
 mod indirect;
 mod journal;
+mod open_fds;
 mod processes;
 mod recorder;
 mod refusals;

@@ -118,12 +118,8 @@ impl Processes {
 
     /// Closes the mappings of a process that has called exec or exited. Returns the vertices that it had mapped.
     pub fn unmap_all(&mut self, graph: &mut TaintGraph, process: VertexId) -> Vec<VertexId> {
-        let unmap = |edge: Edge| {
-            graph.close(edge);
-            graph.note_write(edge.to, 0);
-            if edge.from == process { edge.to } else { edge.from }
-        };
-        self.by_vertex.remove(&process).unwrap_or_default().mappings.into_iter().map(unmap).collect()
+        let mappings = self.by_vertex.remove(&process).unwrap_or_default().mappings;
+        mappings.into_iter().map(|edge| graph.close_for(process, edge)).collect()
     }
 
     pub fn note_read(&mut self, process: VertexId, file: Node) {

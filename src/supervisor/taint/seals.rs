@@ -13,7 +13,6 @@ use crate::supervisor::resolve::Object;
 use crate::supervisor::task::failure::{Checked, Failure};
 use crate::sys::stat::{FileId, Stat};
 use crate::sys::{self, Errno};
-use crate::tree::Tree;
 use crate::tree::xattrs::{Location, Xattrs};
 
 /// Moves taint along `edges`, and stores each seal that reaches a file. The flow is refused if a seal would
@@ -25,18 +24,17 @@ pub fn flow(
     edges: &[Edge],
     blamed: Option<&Object>,
 ) -> Checked<()> {
-    graph.flow(edges).and_then(|()| store_new_seals(session.tree, graph, files)).map_err(|SealRejected(_)| match blamed
-    {
+    graph.flow(edges).and_then(|()| store_new_seals(session, graph, files)).map_err(|SealRejected(_)| match blamed {
         Some(object) => object.refusal(Rule::SealedContent),
         None => Failure::refused(Rule::SealedContent, "", None),
     })
 }
 
-fn store_new_seals(tree: &Tree, graph: &mut TaintGraph, files: &Files) -> Result<(), SealRejected> {
+fn store_new_seals(session: &SessionFacts, graph: &mut TaintGraph, files: &Files) -> Result<(), SealRejected> {
     let mut outcome = Ok(());
     for id in graph.take_newly_sealed() {
         if let (Some(file), Some(seal)) = (files.unfinished_fd(id), graph.seal(id))
-            && store_seal(tree, file, seal).is_err()
+            && store_seal(session, file, seal).is_err()
         {
             graph.set_seal(id, None);
             graph.reject_seals(id);
@@ -46,17 +44,21 @@ fn store_new_seals(tree: &Tree, graph: &mut TaintGraph, files: &Files) -> Result
     outcome
 }
 
-fn store_seal(tree: &Tree, file: &OwnedFd, seal: &Seal) -> sys::Result<()> {
-    let lock = tree.lock()?;
+fn store_seal(session: &SessionFacts, file: &OwnedFd, seal: &Seal) -> sys::Result<()> {
+    let (tree, lock) = (session.tree, session.tree.lock()?);
     let location = Location { fd: file.as_fd(), stat: &Stat::of(file)?, entry: None };
     let old = tree.store.read(location)?;
-    if old.opened && old.seal.is_none() {
-        // Another user may still have the file open or mapped, and a new seal would not stop their reads.
+    // Another user may still have the file open or mapped, and a new seal would not stop their reads. Nor would a
+    // session whose reads are not observed learn of it.
+    if old.opened && old.seal.is_none() || session.readers.has_other(&lock, location.stat.file_id())? {
         return Err(Errno::ACCESS);
     }
     let isl = old.seal.as_ref().map_or(seal.isl.clone(), |old| old.isl.join(&seal.isl));
     lock.write_xattrs(location, &old, &Xattrs { seal: Some(Seal { isl, owner: seal.owner }), ..old.clone() })
 }
+
+/// [`OpenedOfOthers`] is emptied at this size. An object that is opened again is then recorded again.
+const MAX_OPENED: usize = 28 << 10;
 
 /// The other users' objects that the session has opened. Each is Public from then on, and can take no seal.
 #[derive(Default)]
@@ -81,6 +83,9 @@ impl OpenedOfOthers {
                 Err(_) if session.tree.site_group.is_none() => {}
                 written => written?,
             }
+        }
+        if self.0.len() >= MAX_OPENED {
+            self.0.clear();
         }
         self.0.insert(object.stat.file_id());
         Ok(())

@@ -1,5 +1,6 @@
 //! The facts about a session that taint tracking needs and that never change, so they need no lock.
 
+use super::files::UnobservedReaders;
 use crate::label::Label;
 use crate::policy::Seal;
 use crate::provenance::{self, Id, ObjectKey};
@@ -14,11 +15,19 @@ use crate::tree::{HOME_IN_SESSION, Tree};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tracking {
     /// Every read and write is observed, and each written file gets its evidence.
-    Provenance,
+    Exact,
+    /// Reads and writes are not observed. A process counts as using each fd that it has, and files get their evidence.
+    Opens,
     /// Reads and writes are observed only to propagate seals. Every written file is Public at the session's label.
     Seals,
-    /// Reads and writes are not observed, and opening a file counts as using it. Written files are as with `Seals`.
-    Opens,
+    /// Reads and writes are not observed, and no sealed file can be opened. Written files are as with `Seals`.
+    Off,
+}
+
+impl Tracking {
+    pub fn records_provenance(self) -> bool {
+        matches!(self, Tracking::Exact | Tracking::Opens)
+    }
 }
 
 pub struct SessionFacts {
@@ -30,6 +39,7 @@ pub struct SessionFacts {
     pub id: Id,
     /// The `SO_NETNS_COOKIE` of the session's own network namespace.
     pub own_network: u64,
+    pub readers: UnobservedReaders,
 }
 
 impl SessionFacts {
@@ -73,6 +83,15 @@ impl SessionFacts {
     /// Whether the caller handed in an fd of this object.
     pub fn is_inherited(&self, object: &Object) -> bool {
         self.inherited.access(&object.stat).is_some()
+    }
+
+    /// Whether an object is a part of [`super::channels::ChannelKey::AllAnonymous`]. All eventfds share one inode, so
+    /// none can be told to be the caller's.
+    pub fn is_in_all_anonymous(&self, object: &Object) -> bool {
+        self.tracking == Tracking::Opens
+            && matches!(object.zone(), Zone::Anonymous | Zone::Terminals)
+            && !object.stat.is_directory()
+            && (!self.is_inherited(object) || object.stat.device() == self.resolver.anonymous_devices.events)
     }
 
     /// Whether a file is one of the policy's shell history files, or Vim's. Their content counts as typed.

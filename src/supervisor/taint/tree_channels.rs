@@ -18,6 +18,8 @@ use crate::supervisor::resolve::Object;
 use crate::sys;
 use crate::sys::stat::FileId;
 
+const PREFIX: &str = "channel-";
+
 struct Membership {
     lock_file: File,
     /// The lock file's length just after this session joined.
@@ -48,7 +50,7 @@ impl TreeChannels {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(vacancy) => {
                 let _lock = session.tree.lock()?;
-                let mut lock_file = session.tree.open_run_file(&format!("channel-{}", file_id.inode))?;
+                let mut lock_file = session.tree.open_run_file(&format!("{PREFIX}{}", file_id.inode))?;
                 let is_first = lock_file.try_lock().is_ok();
                 let joined = (if is_first { lock_file.set_len(0) } else { Ok(()) })
                     .and_then(|()| lock_file.lock_shared())
@@ -81,10 +83,21 @@ impl TreeChannels {
         }
     }
 
-    /// Forgets the channels that `is_gone` picks, and releases their locks.
-    pub fn leave(&mut self, graph: &mut TaintGraph, channels: &mut Channels, is_gone: impl Fn(&FileId) -> bool) {
+    /// Forgets the channels that `is_gone` picks, and removes the lock files that no session holds any more.
+    pub fn leave(
+        &mut self,
+        session: &SessionFacts,
+        graph: &mut TaintGraph,
+        channels: &mut Channels,
+        is_gone: impl Fn(&FileId) -> bool,
+    ) {
+        let before = self.0.len();
         for (file_id, _) in self.0.extract_if(|file_id, _| is_gone(file_id)) {
             channels.remove(graph, &ChannelKey::InTree(file_id));
+        }
+        if self.0.len() < before {
+            // A lock file that stays does no harm, and the next session to leave a channel removes it.
+            let _ = session.tree.lock().and_then(|lock| lock.remove_unlocked_run_files(PREFIX));
         }
     }
 }

@@ -196,11 +196,31 @@ impl Task {
     /// Copies of all its fds, one at a time. A thread that has ended has none. An fd that cannot be
     /// copied, as on `EMFILE`, is an error: a caller must not conclude that the thread does not hold it.
     pub fn descriptors(&self) -> sys::Result<impl Iterator<Item = sys::Result<OwnedFd>>> {
-        let size: i32 = match self.status() {
-            Err(error) if is_gone(error) => 0,
-            status => status?.field("FDSize").and_then(|size| size.parse().ok()).ok_or(Errno::IO)?,
+        let numbers = match self.descriptor_numbers() {
+            Err(error) if is_gone(error) => Vec::new(),
+            numbers => numbers?,
         };
-        Ok((0..size).map(|number| self.descriptor(number)).filter(|fd| !matches!(fd, Err(Errno::BADF | Errno::SRCH))))
+        let copies = numbers.into_iter().map(|number| self.descriptor(number));
+        Ok(copies.filter(|fd| !matches!(fd, Err(Errno::BADF | Errno::SRCH))))
+    }
+
+    /// The numbers of its fds. Only root may list those of an undumpable process, so that gets all that its table has room for.
+    fn descriptor_numbers(&self) -> sys::Result<Vec<i32>> {
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let listing = match rustix::fs::openat(self.directory()?, c"fd", flags, Mode::empty()) {
+            Err(Errno::ACCESS) => {
+                return Ok(
+                    (0..self.status()?.field("FDSize").and_then(|size| size.parse().ok()).ok_or(Errno::IO)?).collect()
+                );
+            }
+            listing => listing?,
+        };
+        let (mut numbers, mut buffer) = (Vec::new(), Vec::with_capacity(4096));
+        let mut entries = rustix::fs::RawDir::new(listing, buffer.spare_capacity_mut());
+        while let Some(entry) = entries.next() {
+            numbers.extend(entry?.file_name().to_str().ok().and_then(|name| name.parse::<i32>().ok()));
+        }
+        Ok(numbers)
     }
 
     /// Its directory in the host's `/proc`.

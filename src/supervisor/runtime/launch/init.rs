@@ -31,7 +31,7 @@ pub struct InitPlan<'a> {
 /// either the cookie of its network namespace or why it failed. The seccomp listener is then duplicated onto
 /// the fd number of `go`, from where the supervisor takes it with `pidfd_getfd`.
 pub fn run(plan: &InitPlan<'_>, mut go: PipeReader, mut report: PipeWriter) -> u8 {
-    let filter = filter::compile(plan.tracking != Tracking::Opens);
+    let filter = filter::compile(plan.tracking);
     let prepared = go.read_exact(&mut [0; 2]).map_err(Into::into).and_then(|()| prepare(plan));
     let message = prepared.as_ref().map_or_else(|error| format!("{error:#}"), u64::to_string);
     if report.write_all(message.as_bytes()).is_err() || prepared.is_err() {

@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{Launch, Supervisor, requirements};
+use super::{Launch, Provenance, Supervisor, requirements};
 use crate::policy::Subject;
 use crate::provenance::Event;
 use crate::supervisor::resolve::Resolver;
@@ -68,11 +68,13 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
     let real_home = credentials.as_login(|| account.home.as_ref().and_then(|path| BindSource::open(path).ok()))?;
     let real_home_path = real_home.as_ref().map(|home| home.path.clone());
     let tracking = match provenance {
-        true => Tracking::Provenance,
+        Some(Provenance::Exact) => Tracking::Exact,
+        Some(Provenance::Opens) => Tracking::Opens,
         // On overlayfs only an observed `mmap` lets odef see that a mapped file still has a writer.
-        false if tree.has_seals() || crate::sys::layout::is_on_overlayfs(&tree.root)? => Tracking::Seals,
-        false => Tracking::Opens,
+        None if tree.has_seals() || crate::sys::layout::is_on_overlayfs(&tree.root)? => Tracking::Seals,
+        None => Tracking::Off,
     };
+    let provenance = tracking.records_provenance();
     let terminal = credentials.as_login(|| terminal::find(&environment))?;
     terminal.iter().for_each(|terminal| terminal::rename(terminal, &mut environment));
     let mounts = Mounts::plan(tree, account.uid, &home, real_home, terminal.as_ref())?;

@@ -183,9 +183,7 @@ impl Tracer {
         }
         let flags = registers.clone_flags();
         let process = match flags & libc::CLONE_THREAD {
-            0 => {
-                Arc::new(parent.process.child(id, self.supervisor.recorder.forked(parent, flags & libc::CLONE_VM != 0)))
-            }
+            0 => Arc::new(parent.process.child(id, self.supervisor.recorder.forked(parent, flags))),
             _ => parent.process.clone(),
         };
         if flags & libc::CLONE_FILES != 0 {
@@ -215,7 +213,8 @@ impl Tracer {
         }
         task.process.is_undumpable.store(false, SeqCst);
         task.process.shares_descriptors.store(false, SeqCst);
-        let verdict = exec::verify(self.supervisor.resolver, &self.supervisor.recorder, &task, expected);
+        let Supervisor { resolver, recorder, tasks, .. } = self.supervisor;
+        let verdict = exec::verify(resolver, recorder, &task, tasks, expected);
         self.resume_if(verdict, stop, &task, "execve");
     }
 
@@ -241,7 +240,7 @@ impl Tracer {
         let task = self.supervisor.tasks.remove(thread)?;
         self.supervisor.affinity.ended(thread);
         self.supervisor.execs.take(thread);
-        self.supervisor.recorder.syscall_returned(&task);
+        self.supervisor.recorder.thread_ended(&task);
         self.supervisor.blocked.cancel(|_| false);
         Some(task)
     }
@@ -255,7 +254,6 @@ impl Tracer {
         // A main thread is reported after all the others.
         if task.id == task.process.id {
             self.supervisor.recorder.exited(task.process.vertex, zombie.status != 0);
-            self.supervisor.recorder.sweep_if_due(&self.supervisor.tasks);
         }
         if [self.command, self.init].contains(&task.id) {
             self.end.get_or_insert(CommandExit { status: zombie.status, was_killed: zombie.was_killed });

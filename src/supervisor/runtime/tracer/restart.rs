@@ -34,10 +34,10 @@ pub fn deliver(stop: Stop, task: &Task, signal: i32, tracking: Tracking) {
 /// Whether the syscall could have blocked without a supervisor. If not, restarting it is the same as if the signal had
 /// come just before it.
 fn could_block(task: &Task, name: Sysno, arguments: &[u64; 6], tracking: Tracking) -> bool {
-    match table::treatment(name, arguments) {
+    match table::treatment(name, arguments).under(tracking) {
         Treatment::Mediate | Treatment::Trace => task.was_interrupted.load(SeqCst),
-        Treatment::Observe if asks_not_to_wait(name, arguments) => false,
-        Treatment::Observe if tracking != Tracking::Opens => {
+        _ if asks_not_to_wait(name, arguments) => false,
+        Treatment::Observe => {
             let (from, to) = transfer::descriptors(name, arguments);
             let would_wait = |number, wanted| {
                 let Ok(fd) = task.descriptor(number) else { return false };

@@ -45,15 +45,14 @@ fn probe_command(directory: &std::path::Path, code: Vec<Instruction>) -> Command
     command
 }
 
-fn ask_kernel(observing: bool, probes: &[Probe]) -> Vec<String> {
+fn ask_kernel(tracking: Tracking, probes: &[Probe]) -> Vec<String> {
     let directory = tempfile::tempdir().unwrap();
     let input = directory.path().join("input");
     let line = |(entry, number, arguments): &Probe| {
         format!("{entry} {number} {}\n", arguments.map(|it| it.to_string()).join(" "))
     };
     fs::write(&input, probes.iter().map(line).collect::<String>()).unwrap();
-    let output =
-        probe_command(directory.path(), compile(observing)).stdin(File::open(input).unwrap()).output().unwrap();
+    let output = probe_command(directory.path(), compile(tracking)).stdin(File::open(input).unwrap()).output().unwrap();
     assert!(output.status.success());
     let answers: Vec<_> = String::from_utf8(output.stdout).unwrap().lines().map(str::to_owned).collect();
     assert_eq!(answers.len(), probes.len());
@@ -71,12 +70,15 @@ fn the_kernel_treats_each_row_as_the_table_says() {
         arguments_around(row).into_iter().map(|arguments| (64, row.call.id() as u64, arguments)).collect::<Vec<_>>()
     };
     let probes: Vec<Probe> = ROWS.iter().flat_map(around).filter(|probe| is_filtered(probe.1)).collect();
-    for observing in [true, false] {
-        for ((_, number, arguments), answer) in probes.iter().zip(ask_kernel(observing, &probes)) {
+    for tracking in [Tracking::Exact, Tracking::Opens, Tracking::Off] {
+        let notify_if = |is_observed| if is_observed { "notify" } else { "allow" }.to_owned();
+        for ((_, number, arguments), answer) in probes.iter().zip(ask_kernel(tracking, &probes)) {
             let call = Sysno::new(*number as usize).unwrap();
             let expected = match treatment(call, arguments) {
                 Treatment::Allow => "allow".to_owned(),
-                Treatment::Observe => if observing { "notify" } else { "allow" }.to_owned(),
+                Treatment::Observe => notify_if(tracking != Tracking::Off),
+                Treatment::ObserveExact => notify_if(tracking == Tracking::Exact),
+                Treatment::ObserveOpens => notify_if(tracking == Tracking::Opens),
                 Treatment::Mediate => "notify".to_owned(),
                 Treatment::Trace | Treatment::Report(_) => "trace".to_owned(),
                 Treatment::Refuse(errno) => errno.to_string(),
@@ -95,7 +97,7 @@ fn other_entry_points_and_unknown_numbers_get_enosys() {
     // On aarch64 only a 32-bit program has the 32-bit entry point, so the next test stands in.
     let narrow = (0..500).filter(|_| cfg!(target_arch = "x86_64")).map(|number| (32, number, [0; 6]));
     let probes: Vec<Probe> = wide.chain(narrow).collect();
-    for (probe, answer) in probes.iter().zip(ask_kernel(true, &probes)) {
+    for (probe, answer) in probes.iter().zip(ask_kernel(Tracking::Exact, &probes)) {
         assert_eq!(answer, libc::ENOSYS.to_string(), "{probe:?}");
     }
 }
@@ -124,7 +126,7 @@ fn a_32_bit_program_gets_enosys() {
         None => assert_eq!(Command::new(&program).status().unwrap_err().raw_os_error(), Some(libc::ENOEXEC)),
         unfiltered => {
             assert_eq!(unfiltered, Some(libc::SIGILL));
-            assert_eq!(signal_under([&native[..], &compile(true)].concat()), Some(libc::SIGSEGV));
+            assert_eq!(signal_under([&native[..], &compile(Tracking::Exact)].concat()), Some(libc::SIGSEGV));
         }
     }
 }

@@ -4,6 +4,7 @@
 //! shows that the file has no writer. Then it is hashed, and its evidence is journalled.
 
 mod mapped;
+mod readers;
 mod tracked;
 mod version;
 
@@ -20,8 +21,12 @@ use crate::supervisor::resolve::Object;
 use crate::sys::file::ReadLease;
 use crate::sys::stat::FileId;
 pub use mapped::MappedFiles;
+pub use readers::UnobservedReaders;
 pub use tracked::{Retained, TrackedFile};
 pub use version::WrittenVersion;
+
+/// How many files may gather before the idle ones are forgotten.
+const MAX_IDLE: usize = 14 << 10;
 
 /// Whether no process, in any session or outside, has a file open or mapped for writing. An error counts as a writer.
 pub fn has_no_writers(reader: &OwnedFd) -> bool {
@@ -33,6 +38,8 @@ pub struct Files {
     by_id: FxHashMap<FileId, Box<TrackedFile>>,
     /// The files in the tree or the home that have an unfinished version.
     unfinished: IndexSet<FileId, FxBuildHasher>,
+    /// How many files were left by the last [`Files::forget_idle_if_due`].
+    kept: usize,
 }
 
 impl Files {
@@ -58,6 +65,16 @@ impl Files {
     pub fn forget(&mut self, graph: &mut TaintGraph, file_id: FileId) {
         if let Some(file) = self.by_id.remove(&file_id).filter(|file| !graph.is_in_use(file.vertex())) {
             graph.remove(file.vertex());
+        }
+    }
+
+    /// Forgets the files that nothing uses, if there are many. The next read of one costs a `Source` event and a hash.
+    pub fn forget_idle_if_due(&mut self, graph: &mut TaintGraph) {
+        if self.by_id.len() >= MAX_IDLE + 2 * self.kept {
+            let is_idle = |_: &FileId, file: &mut Box<TrackedFile>| file.is_on_record() && graph.is_idle(file.vertex());
+            let idle: Vec<_> = self.by_id.extract_if(is_idle).map(|(_, file)| file.vertex()).collect();
+            idle.into_iter().for_each(|vertex| graph.remove(vertex));
+            self.kept = self.by_id.len();
         }
     }
 

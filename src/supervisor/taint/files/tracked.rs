@@ -150,6 +150,11 @@ impl TrackedFile {
         Some(node)
     }
 
+    /// Whether all that is known of the file can be found again, from the file and from the journal.
+    pub(super) fn is_on_record(&self) -> bool {
+        self.written().is_none() && self.writable_open.is_none() && self.xattr_changes == 0 && !self.is_unlinked
+    }
+
     /// Has the next read record a new `Source` event.
     pub fn invalidate_read(&mut self) {
         if matches!(self.state, FileState::Read(..)) {

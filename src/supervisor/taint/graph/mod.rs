@@ -248,6 +248,18 @@ impl TaintGraph {
         }
     }
 
+    /// Closes an edge that a process has kept open, and may have written along until now. Returns its other end.
+    pub fn close_for(&mut self, process: VertexId, edge: Edge) -> VertexId {
+        self.close(edge);
+        self.note_write(edge.to, 0);
+        if edge.from == process { edge.to } else { edge.from }
+    }
+
+    /// The vertices at the other ends of a vertex's open edges.
+    pub fn neighbours(&self, id: VertexId) -> impl Iterator<Item = VertexId> {
+        self.edges(id).map(move |edge| if edge.from == id { edge.to } else { edge.from })
+    }
+
     /// Closes every edge into a vertex. Returns whether any of them carried more than seals, as a mapping does.
     pub fn close_incoming(&mut self, id: VertexId) -> bool {
         let incoming: Vec<_> = self.edges(id).filter(|edge| edge.to == id).collect();
@@ -258,6 +270,11 @@ impl TaintGraph {
     /// Whether a process is in a syscall on a vertex, or has it mapped.
     pub fn is_in_use(&self, id: VertexId) -> bool {
         self.edges(id).any(|edge| self.is(edge.from, VertexKind::Process) || self.is(edge.to, VertexKind::Process))
+    }
+
+    /// Whether a vertex has no open edge and no seal.
+    pub fn is_idle(&self, id: VertexId) -> bool {
+        !self.satisfies(id, |vertex| !vertex.edges.is_empty() || vertex.seal.is_some())
     }
 
     /// Whether open edges lead both into and out of a vertex, so that removing it would cut a path.

@@ -3,7 +3,8 @@
 //! This works like a version vector. A node increments its counter when it gains content of its own,
 //! and a summary lists the (node, counter) pairs that a vertex has received. Full lists would be
 //! quadratic under `cp -r`, so a long one is compacted into a single pair. An error here can only
-//! make an old flow look new, which costs a journal line and loses nothing.
+//! make an old flow look new, which costs a journal line and loses nothing. So the tables that
+//! would only grow are emptied when they are full.
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -11,6 +12,8 @@ use crate::provenance::Node;
 
 /// A summary with more entries than this is compacted.
 const LONGEST: usize = 16;
+const MAX_COMPACTIONS: usize = 2048;
+const MAX_COMPACTED_ENTRIES: usize = 14 << 10;
 
 /// Stands for all that a node held when its counter had this value.
 type Snapshot = (Node, u32);
@@ -23,13 +26,23 @@ pub struct Compactions(FxHashMap<Snapshot, Box<[Snapshot]>>);
 pub struct TaintSummary {
     counter: u32,
     entries: Vec<Snapshot>,
-    /// For each node, the highest counter that the vertex is known to have received.
+    /// For the nodes that compacted entries stand for, the highest counter that the vertex is known to have received.
     seen: FxHashMap<Node, u32>,
 }
 
 impl TaintSummary {
     fn has(&self, (node, counter): Snapshot) -> bool {
-        self.seen.get(&node).is_some_and(|seen| *seen >= counter)
+        self.entries.iter().any(|entry| entry.0 == node && entry.1 >= counter)
+            || self.seen.get(&node).is_some_and(|seen| *seen >= counter)
+    }
+
+    fn mark_seen(&mut self, snapshots: impl IntoIterator<Item = Snapshot>) {
+        if self.seen.len() >= MAX_COMPACTED_ENTRIES {
+            self.seen.clear();
+        }
+        for (node, counter) in snapshots {
+            self.seen.entry(node).and_modify(|seen| *seen = counter.max(*seen)).or_insert(counter);
+        }
     }
 
     /// Notes that `own`, the node of this summary, has gained content that no other node has.
@@ -40,7 +53,6 @@ impl TaintSummary {
 
     fn add(&mut self, entry: Snapshot) {
         if !self.has(entry) {
-            self.seen.insert(entry.0, entry.1);
             self.entries.retain(|other| other.0 != entry.0);
             self.entries.push(entry);
         }
@@ -55,7 +67,11 @@ impl TaintSummary {
         self.add(new);
         if self.entries.len() > LONGEST {
             let replaced = std::mem::take(&mut self.entries);
+            self.mark_seen(replaced.iter().copied());
             self.increment(own);
+            if compactions.0.len() >= MAX_COMPACTIONS {
+                compactions.0.clear();
+            }
             compactions.0.insert((own, self.counter), replaced.into());
         }
         true
@@ -73,9 +89,7 @@ impl TaintSummary {
             }
         }
         // Nothing in the expanded entries was new. Mark them as seen, so that they are not searched again.
-        for (node, counter) in expanded {
-            self.seen.entry(node).and_modify(|seen| *seen = counter.max(*seen)).or_insert(counter);
-        }
+        self.mark_seen(expanded);
         None
     }
 }

@@ -143,9 +143,12 @@ impl TaintVertex {
 
     /// Whether a flow from `from` puts the first typed text into this file.
     pub fn becomes_authored_by(&self, from: &TaintVertex, edge: Edge) -> bool {
-        (from.kind, self.kind) == (VertexKind::Process, VertexKind::File)
-            && (from.is_typed || from.is_author(edge))
-            && !self.is_typed
+        let is_typed = match from.kind {
+            VertexKind::Process => from.is_typed || from.is_author(edge),
+            VertexKind::Channel => from.is_typed,
+            _ => false,
+        };
+        is_typed && self.kind == VertexKind::File && !self.is_typed
     }
 
     /// Applies the rules for "typed" and "has read a labelled file". Returns whether the result must be passed on.

@@ -2,9 +2,10 @@
 //!
 //! This file has the lock, the journal and the lives of processes. [`transfer`] has reads and writes,
 //! [`objects`] has the syscalls on names, xattrs and sockets, and [`versions`] has the steps on file versions,
-//! around which the lock is released.
+//! around which the lock is released. [`opens`] has what takes the place of reads and writes with `--provenance opens`.
 
 mod objects;
+mod opens;
 mod transfer;
 mod versions;
 
@@ -13,14 +14,16 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use rustc_hash::FxHashSet;
 
 use super::channels::{ChannelKey, Channels};
 use super::copies::Originals;
 use super::files::{Files, MappedFiles, TrackedFile};
-use super::gc::{self, Collector};
+use super::gc::{self, Collector, HeldObjects};
 use super::graph::{TaintGraph, VertexId, VertexKind};
 use super::indirect::IndirectSources;
 use super::journal::JournalQueue;
+use super::open_fds::OpenFds;
 use super::processes::Processes;
 use super::refusals::{self, SessionRefusals};
 use super::schedule::{BATCH_DELAY, EDIT_DELAY, HashSchedule};
@@ -61,6 +64,7 @@ pub struct Recorder {
 struct Parts {
     graph: TaintGraph,
     processes: Processes,
+    open_fds: OpenFds,
     channels: Channels,
     sockets: Sockets,
     tree_channels: TreeChannels,
@@ -76,6 +80,8 @@ struct Parts {
 struct TaintState {
     parts: Parts,
     journal: JournalQueue,
+    /// How many threads are in [`StateGuard::unlocked`]. They may have vertices to which no edge is open yet.
+    unlocked_steps: usize,
 }
 
 /// The lock on the taint state. Releasing it moves the graph's new events to the journal queue.
@@ -113,7 +119,7 @@ impl Drop for StateGuard<'_> {
 impl StateGuard<'_> {
     /// The journal queue, with every event so far in it.
     fn journal(&mut self) -> &mut JournalQueue {
-        let TaintState { parts, journal } = &mut *self.state;
+        let TaintState { parts, journal, .. } = &mut *self.state;
         let events = parts.graph.drain_events();
         if events.len() > 0 {
             events.for_each(|event| journal.push(event));
@@ -131,7 +137,10 @@ impl StateGuard<'_> {
 
     /// Runs a step that is slow or can block, such as hashing or an open that waits for a lease, without the lock.
     fn unlocked<T>(&mut self, step: impl FnOnce() -> T) -> T {
-        MutexGuard::unlocked(&mut self.state, step)
+        self.state.unlocked_steps += 1;
+        let result = MutexGuard::unlocked(&mut self.state, step);
+        self.state.unlocked_steps -= 1;
+        result
     }
 }
 
@@ -160,31 +169,47 @@ impl Parts {
     fn unmap_all(&mut self, session: &SessionFacts, process: VertexId) {
         // A seal matters only to later writes, and each of those checks the mappings again.
         let _ = self.detect_other_writers(session);
-        for vertex in self.processes.unmap_all(&mut self.graph, process) {
-            if !self.graph.is_in_use(vertex) {
-                self.mapped.remove(vertex);
-                self.channels.unmapped(&mut self.graph, vertex);
+        let unmapped = self.processes.unmap_all(&mut self.graph, process);
+        self.release(session, unmapped);
+    }
+
+    /// Call with the vertices to which a process has closed its edges. What no other process uses is let go.
+    fn release(&mut self, session: &SessionFacts, mut vertices: Vec<VertexId>) {
+        let Parts { graph, channels, mapped, files, .. } = self;
+        while let Some(vertex) = vertices.pop() {
+            // A file whose fd has been sent through a socket may be in use for as long as the anonymous channels are.
+            let anonymous = channels.get(&ChannelKey::AllAnonymous);
+            if Some(vertex) == anonymous && !graph.is_in_use(vertex) {
+                vertices.extend(graph.neighbours(vertex).collect::<Vec<_>>());
+                graph.neighbours(vertex).collect::<Vec<_>>().into_iter().for_each(|file| graph.note_write(file, 0));
+                channels.remove(graph, &ChannelKey::AllAnonymous);
+            } else if !graph.is_in_use(vertex) && !graph.neighbours(vertex).any(|other| Some(other) == anonymous) {
+                mapped.remove(session, graph, files, vertex);
+                channels.unmapped(graph, vertex);
             }
         }
     }
 
-    /// Forgets the objects of which no fd is `held`, unless taint could still move through them.
-    fn collect_garbage(&mut self, held: impl Fn(FileId) -> bool) {
+    /// Forgets the objects of which no fd is `held`, unless taint could still move through them. Returns them.
+    fn collect_garbage(&mut self, session: &SessionFacts, held: &HeldObjects) -> FxHashSet<FileId> {
         let Parts { graph, channels, files, .. } = self;
         let is_needed = |id| graph.is_in_use(id) || graph.is_on_a_path(id) || graph.seal(id).is_some();
-        let garbage = self.gc.sweep(|file_id| {
+        let garbage = self.gc.sweep(held, |file_id| {
             let keys = [ChannelKey::Pipe(file_id), ChannelKey::AddressSpace(file_id), ChannelKey::Named(file_id)];
             let mut vertices =
                 keys.iter().filter_map(|key| channels.get(key)).chain(files.get(file_id).map(TrackedFile::vertex));
-            held(file_id) || files.is_unfinished(file_id) || vertices.any(is_needed)
+            files.is_unfinished(file_id) || vertices.any(is_needed)
         });
-        for file_id in garbage {
+        self.tree_channels.detect_other_writers(graph, channels);
+        self.tree_channels.leave(session, graph, channels, |channel| garbage.contains(channel));
+        for &file_id in &garbage {
             ChannelKey::ending_with(file_id).iter().for_each(|key| channels.remove(graph, key));
             channels.remove(graph, &ChannelKey::Named(file_id));
             files.forget(graph, file_id);
             self.sockets.forget(file_id);
-            self.tree_channels.leave(graph, channels, |channel| *channel == file_id);
+            self.indirect.forget_link_seal(file_id);
         }
+        garbage
     }
 }
 
@@ -198,8 +223,10 @@ impl Recorder {
         own_network: u64,
     ) -> Recorder {
         let id = journal.id();
-        let session = SessionFacts { tree, resolver, inherited, tracking, id, own_network };
-        let state = Mutex::new(TaintState { parts: Parts::default(), journal: JournalQueue::new(journal) });
+        let session =
+            SessionFacts { tree, resolver, inherited, tracking, id, own_network, readers: Default::default() };
+        let state =
+            Mutex::new(TaintState { parts: Parts::default(), journal: JournalQueue::new(journal), unlocked_steps: 0 });
         let (originals, wakeup, blocks_syscalls) = Default::default();
         Recorder { tracking, id, own_network, session, state, originals, wakeup, blocks_syscalls }
     }
@@ -228,7 +255,7 @@ impl Recorder {
     }
 
     /// The background thread. It sleeps for as long as nothing happens.
-    pub fn run_background(&self) -> ! {
+    pub fn run_background(&self, tasks: &Tasks) -> ! {
         loop {
             let mut guard = self.lock();
             self.wakeup.wait_while(&mut guard.state, |state| !state.parts.schedule.is_requested());
@@ -236,6 +263,7 @@ impl Recorder {
             guard.schedule.clear_request();
             self.finish_due(guard, EDIT_DELAY);
             self.lock().flush_in_background();
+            self.prune(tasks);
         }
     }
 
@@ -260,6 +288,8 @@ impl Recorder {
         let mut state = self.lock();
         // No process is left that could pass a seal on.
         let _ = state.detect_other_writers(&self.session);
+        let Parts { tree_channels, graph, channels, .. } = &mut *state;
+        tree_channels.leave(&self.session, graph, channels, |_| true);
         let refusals = state.refusals.count();
         let cause = state.refusals.cause().filter(|_| status != 0).map(Box::new);
         state.graph.record(Event::End { status, refusals, cause });
@@ -312,27 +342,42 @@ impl Recorder {
         }
     }
 
-    /// Returns the child's vertex. `shares_memory` is `CLONE_VM`.
-    pub fn forked(&self, parent: &Task, shares_memory: bool) -> VertexId {
-        let Parts { processes, graph, .. } = &mut *self.lock();
+    /// Call when a thread has exited, or has taken another id in an exec.
+    pub fn thread_ended(&self, task: &Task) {
+        self.syscall_returned(task);
+        self.lock().open_fds.forget_thread(task.process.vertex, task.id);
+    }
+
+    /// Returns the child's vertex. `flags` are those of `clone`.
+    pub fn forked(&self, parent: &Task, flags: i32) -> VertexId {
+        let Parts { processes, open_fds, graph, .. } = &mut *self.lock();
         processes.end_syscall(graph, parent);
-        processes.fork(graph, parent.process.vertex, shares_memory)
+        // Where every fd counts as used, a shared fd table joins two processes as shared memory does.
+        let shared = libc::CLONE_VM | if self.tracking == Tracking::Opens { libc::CLONE_FILES } else { 0 };
+        let child = processes.fork(graph, parent.process.vertex, flags & shared != 0);
+        open_fds.fork(graph, parent.process.vertex, child);
+        child
     }
 
     /// Call after an exec, before the new program runs. `programs` are the file that was named and its interpreters.
-    pub fn executed(&self, task: &Task, programs: &[Object], arguments: Vec<Text>) -> Checked<()> {
+    pub fn executed(&self, task: &Task, tasks: &Tasks, programs: &[Object], arguments: Vec<Text>) -> Checked<()> {
         let process = task.process.vertex;
         let program = programs.first().map_or_else(Text::default, |it| self.session.journal_path(&it.path()));
         *task.process.program.lock() = program.clone();
         let is_interactive_shell = shells::is_shell(program.bytes())
             && shells::reads_commands(arguments.iter().skip(1).map(Text::bytes))
             && task.descriptor(0).is_ok_and(rustix::termios::isatty);
+        let inherited = if self.tracking == Tracking::Opens { self.open_objects(task)? } else { Vec::new() };
         self.journalled(|state| {
             self.receive_mapped_seals(state, task)?;
             state.unmap_all(&self.session, process);
+            let Parts { open_fds, graph, .. } = &mut **state;
+            let closed = open_fds.close_all(graph, process);
             state.graph.exec(process);
             state.graph.set_interactive_shell(process, is_interactive_shell);
             state.graph.record(Event::Exec { node: process, program, arguments });
+            self.hold_listed(state, task, tasks, &inherited)?;
+            state.release(&self.session, closed);
             programs.iter().try_for_each(|program| {
                 let reading = if is_owned(program) { SourceKind::Program } else { SourceKind::Label };
                 self.read_indirectly(state, process, program, reading)
@@ -344,18 +389,25 @@ impl Recorder {
         let state = &mut *self.lock();
         state.refusals.exited(process, has_failed);
         state.unmap_all(&self.session, process);
+        let closed = state.open_fds.close_all(&mut state.graph, process);
+        state.release(&self.session, closed);
         state.graph.remove(process);
         // It may have been the last writer of any file.
         state.files.retry_unfinished(&mut state.schedule);
     }
 
-    pub fn sweep_if_due(&self, tasks: &Tasks) {
-        if !self.lock().gc.is_due() {
-            return;
+    /// Forgets what is idle or gone, if enough has gathered.
+    fn prune(&self, tasks: &Tasks) {
+        let mut state = self.lock();
+        if state.state.unlocked_steps == 0 {
+            let Parts { files, graph, .. } = &mut *state;
+            files.forget_idle_if_due(graph);
         }
-        // Without a full list of fds nothing may be forgotten. The next exit of a process tries again.
-        if let Ok(held) = gc::held_objects(tasks) {
-            self.lock().collect_garbage(|file_id| held.contains(&file_id));
+        // Without a full list of fds nothing may be forgotten. The next round tries again.
+        if state.gc.begin_sweep()
+            && let Ok(held) = state.unlocked(|| gc::held_objects(tasks))
+        {
+            self.originals.forget(&state.collect_garbage(&self.session, &held));
         }
     }
 }

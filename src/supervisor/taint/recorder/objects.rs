@@ -55,7 +55,9 @@ impl Recorder {
         // The inode number may have been another object's a moment ago.
         state.indirect.forget(&mut state.graph, file_id);
         if object.zone().is_persistent() {
-            state.tree_channels.leave(&mut state.graph, &mut state.channels, |old| old.inode == file_id.inode);
+            state
+                .tree_channels
+                .leave(&self.session, &mut state.graph, &mut state.channels, |old| old.inode == file_id.inode);
         }
         let node = state.graph.add(VertexKind::File);
         self.inherit_acl(state, node, acl_source)?;
@@ -93,7 +95,7 @@ impl Recorder {
             if object.stat.kind() == FileType::Fifo && object.zone().is_persistent() {
                 self.join_tree_channel(state, object, writes)?;
             }
-            if self.session.tracking != Tracking::Opens || !object.stat.is_file() {
+            if self.session.tracking != Tracking::Off || !object.stat.is_file() {
                 return self.guard_against_fd_swaps(state, task, tasks, Some((object, flags)));
             }
             let mut sinks = if writes { self.file_sinks(state, task, object)? } else { Vec::new() };
@@ -127,7 +129,7 @@ impl Recorder {
             state.opened_of_others.add(session, object)?;
         }
         if session.seal_to_propagate(&object.xattrs).is_some() {
-            if session.tracking == Tracking::Opens {
+            if session.tracking == Tracking::Off {
                 // The tree had no seals when the session began, so its writes are not observed.
                 return Err(object.refusal(Rule::SealedContent));
             }
@@ -307,6 +309,7 @@ impl Recorder {
 
     /// Call before a Unix socket connects. `file` is None for an abstract address.
     pub fn connecting(&self, socket: &Object, file: Option<&Object>) -> Checked<()> {
+        file.filter(|file| file.zone().is_persistent()).map_or(Ok(()), |file| self.exposing_socket(file))?;
         let (mut state, file_id) = (self.lock(), socket.stat.file_id());
         state.gc.watch(file_id);
         let has_sent_seal =
@@ -324,6 +327,6 @@ impl Recorder {
         state.sockets.send_fd(&self.session, socket, destination.is_some(), &sinks)?;
         state.gc.watch(socket.stat.file_id());
         state.gc.note_sent(sent);
-        Ok(())
+        self.pass_fd(&mut state, socket, sent)
     }
 }

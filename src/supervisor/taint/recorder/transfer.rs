@@ -11,6 +11,7 @@ use crate::supervisor::taint::channels::{ChannelKey, Ipc, is_channel_file};
 use crate::supervisor::taint::graph::{Edge, Propagation, VertexId, VertexKind};
 use crate::supervisor::taint::here_documents::is_here_document;
 use crate::supervisor::taint::seals;
+use crate::supervisor::taint::session::Tracking;
 use crate::supervisor::taint::sockets::Destination;
 use crate::supervisor::taint::tree_channels::is_tree_fifo;
 use crate::supervisor::task::failure::{Checked, Failure};
@@ -164,7 +165,7 @@ impl Recorder {
         Ok(())
     }
 
-    fn sources(
+    pub(super) fn sources(
         &self,
         state: &mut StateGuard<'_>,
         task: &Task,
@@ -180,6 +181,7 @@ impl Recorder {
             Endpoint::Memory => return Ok(Vec::new()),
         };
         let mut sources = match object.stat.kind() {
+            _ if self.session.is_in_all_anonymous(object) => return Ok(state.vertices([ChannelKey::AllAnonymous])),
             _ if object.zone() == Zone::Proc => proc_sources(state, task, tasks, object)?,
             FileType::RegularFile if !is_channel_file(&self.session, object)? => {
                 self.file_sources(state, task, object, span)?
@@ -205,7 +207,7 @@ impl Recorder {
         Ok(sources)
     }
 
-    fn sinks(&self, state: &mut StateGuard<'_>, task: &Task, to: Endpoint<'_>) -> Checked<Vertices> {
+    pub(super) fn sinks(&self, state: &mut StateGuard<'_>, task: &Task, to: Endpoint<'_>) -> Checked<Vertices> {
         let keys = match to {
             Endpoint::Addressed(socket, address, file) => {
                 self.channel_keys(state, socket, true, Some((address, file)))?
@@ -214,6 +216,7 @@ impl Recorder {
             Endpoint::Ipc(ipc) => vec![ChannelKey::Ipc(ipc)],
             Endpoint::ErrorQueue(_) | Endpoint::Memory => Vec::new(),
             Endpoint::Object(object) => match object.stat.kind() {
+                _ if self.session.is_in_all_anonymous(object) => vec![ChannelKey::AllAnonymous],
                 _ if object.zone() == Zone::Proc => Vec::new(),
                 FileType::RegularFile if !is_channel_file(&self.session, object)? => {
                     return self.file_sinks(state, task, object);
@@ -297,7 +300,8 @@ impl Recorder {
         tasks: &Tasks,
         new: Option<(&Object, OFlags)>,
     ) -> Checked<()> {
-        if !task.process.shares_descriptors.load(SeqCst) || !state.graph.has_seals() {
+        let counts_every_fd = self.tracking == Tracking::Opens;
+        if counts_every_fd || !task.process.shares_descriptors.load(SeqCst) || !state.graph.has_seals() {
             return Ok(());
         }
         let mut held = state.unlocked(|| self.open_objects(task))?;
@@ -323,7 +327,7 @@ impl Recorder {
     }
 
     /// The objects that a thread has open for reading or writing, with their flags.
-    fn open_objects(&self, task: &Task) -> Checked<Vec<(Object, OFlags)>> {
+    pub(super) fn open_objects(&self, task: &Task) -> Checked<Vec<(Object, OFlags)>> {
         let mut held = Vec::new();
         for fd in task.descriptors()? {
             let fd = fd?;

@@ -15,7 +15,7 @@ use crate::supervisor::resolve::{Object, Zone};
 use crate::supervisor::taint::channels::ChannelKey;
 use crate::supervisor::taint::files::{Retained, WrittenVersion, has_no_writers};
 use crate::supervisor::taint::graph::{Edge, Propagation, VertexId, VertexKind};
-use crate::supervisor::taint::session::{Tracking, is_in_writable_zone, is_owned};
+use crate::supervisor::taint::session::{is_in_writable_zone, is_owned};
 use crate::supervisor::task::Task;
 use crate::supervisor::task::failure::Checked;
 use crate::sys::stat::{FileId, Stat, Time};
@@ -82,10 +82,10 @@ impl Recorder {
             return Ok(vec![(state.channel(ChannelKey::TypedInput), Propagation::All), file]);
         }
         let vertex = self.current_version(state, object)?;
-        let Parts { processes, graph, mapped, .. } = &mut **state;
+        let Parts { processes, graph, mapped, files, .. } = &mut **state;
         processes.note_read(task.process.vertex, graph.node(vertex));
         if span == Span::Mapping && object.zone().is_persistent() {
-            mapped.add(vertex, object)?;
+            mapped.add(&self.session, graph, files, (vertex, object))?;
         }
         Ok(only(vertex))
     }
@@ -97,11 +97,14 @@ impl Recorder {
         if file.is_current(&self.session, graph, object)? {
             return Ok(vertex);
         }
-        let has_evidence = self.session.tracking == Tracking::Provenance;
+        let has_evidence = self.session.tracking.records_provenance();
         let (mut content, is_only_writer) = (file.cached_hash(object), file.is_only_writer(object.xattrs.generation));
         if content.is_none() && has_evidence && is_owned(object) {
             content = state.unlocked(|| hash_unless_written(object, is_only_writer));
         }
+        // Those who have the file mapped may have seen versions that the new node does not stand for.
+        let Parts { mapped, graph, files, .. } = &mut **state;
+        mapped.check(&self.session, graph, files, vertex)?;
         let (path, (file, graph)) = (object.path(), state.file(object));
         if let Some(node) = file.record_read(&self.session, graph, object, &path, content).filter(|_| has_evidence) {
             self.originals.add(node, &object.stat, path, content);
@@ -280,7 +283,7 @@ impl Recorder {
     ) {
         let version = WrittenVersion::new(object, named, task.process.vertex, reader);
         let vertex = state.files.start_version(&mut state.graph, object, version);
-        if self.session.tracking != Tracking::Provenance {
+        if !self.session.tracking.records_provenance() {
             state.graph.mark_unobserved_input(vertex);
         }
     }
@@ -340,13 +343,14 @@ impl Recorder {
     ) {
         let is_checked = state.detect_other_writers(&self.session).is_ok();
         let is_persistent = state.files.take_unfinished(stat.file_id());
-        let Parts { files, graph, processes, channels, .. } = state;
+        let Parts { files, graph, processes, open_fds, channels, .. } = state;
         let Some(file) = files.get_mut(stat.file_id()) else { return };
         file.check_mtime(graph, stat);
         let is_own = !is_persistent || file.check_generation(&self.session, graph, reader.as_fd()) == Ok(true);
         let (vertex, content) = (file.vertex(), content.filter(|_| is_own && is_checked));
         let Some(version) = file.end_version(is_persistent.then(|| stat.ctime()), content) else { return };
         processes.unmap_writers(graph, vertex);
+        open_fds.forget_writers(stat.file_id());
         let Some(content) = content else { return };
         // Where writes are not observed, the file may hold anything that the session has opened.
         let all_opened = channels.get(&ChannelKey::AllOpened).map(|from| Edge::all(from, vertex));
