@@ -106,17 +106,20 @@ impl RefusalLog {
             session: Some(label),
             root: root.as_path().into(),
             policy,
-            refusals: in_order(latest, |_| false),
+            refusals: in_order(latest, |_| false, None),
         })
     }
 
     fn of_tree(tree: Tree) -> Result<RefusalLog> {
-        let (mut sessions, mut latest) = (HashMap::new(), Latest::new());
+        let (mut sessions, mut latest, mut last_failed) = (HashMap::new(), Latest::new(), None);
         replay(&tree.journal_file()?, |record| {
             let (by, time) = (record.by, Some(record.time));
             let (refusal, session, is_cause) = match record.event {
                 Event::Start { user, label, .. } => return drop(sessions.insert(by, (user, label))),
-                Event::End { cause, .. } => (cause.map(|cause| *cause), sessions.remove(&by), true),
+                Event::End { cause, status, .. } => {
+                    last_failed = (status != 0).then_some(by).or(last_failed);
+                    (cause.map(|cause| *cause), sessions.remove(&by), true)
+                }
                 Event::Refusal(refusal) => (Some(refusal), sessions.get(&by).cloned(), false),
                 _ => return,
             };
@@ -124,7 +127,7 @@ impl RefusalLog {
                 keep_last(&mut latest, Refused { refusal, session, user: Some(user), time, is_cause, by });
             }
         })?;
-        let refusals = in_order(latest, |session| sessions.contains_key(session));
+        let refusals = in_order(latest, |session| sessions.contains_key(session), last_failed);
         Ok(RefusalLog { session: None, root: tree.path, policy: tree.policy, refusals })
     }
 }
@@ -152,15 +155,15 @@ fn keep_last(latest: &mut Latest, refused: Refused) {
     latest.insert(key, (order, refused));
 }
 
-/// The cause of the last failure comes first, after only what a running session has been refused since. The rest
-/// follow from the newest back, with the probes at the end.
-fn in_order(latest: Latest, is_running: impl Fn(&Id) -> bool) -> Vec<Refused> {
+/// The cause of the last failure comes first, after only what has been refused since to a running session, or to the
+/// last that failed. The rest follow from the newest back, with the probes at the end.
+fn in_order(latest: Latest, is_running: impl Fn(&Id) -> bool, last_failed: Option<Id>) -> Vec<Refused> {
     let mut refusals: Vec<(usize, Refused)> = latest.into_values().collect();
     let cause = refusals.iter().filter(|(_, refused)| refused.is_cause).map(|(order, _)| *order).max();
     refusals.iter_mut().for_each(|(order, refused)| refused.is_cause = Some(*order) == cause);
     refusals.sort_by_key(|(order, Refused { refusal, is_cause, by, .. })| {
-        let is_urgent = *is_cause || is_running(by) && Some(*order) > cause && !refusal.is_probe();
-        std::cmp::Reverse((is_urgent, is_urgent || !refusal.is_probe(), *order))
+        let is_later = Some(*order) > cause && (last_failed == Some(*by) || is_running(by) && !refusal.is_probe());
+        std::cmp::Reverse((is_later, *is_cause, !refusal.is_probe(), *order))
     });
     refusals.into_iter().map(|(_, refused)| refused).collect()
 }
