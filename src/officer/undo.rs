@@ -73,6 +73,10 @@ pub fn undo<'a>(
         journal.record(Event::Undone { run: run.id });
     }
     journal.commit()?;
+    // An interrupted run never came to some of its steps. They were gone through all the same, since a step sets the
+    // seal before the label.
+    entries
+        .retain(|&(index, step, _)| run.is_complete || survey.entries[index].info.label.as_ref() != Some(&step.from));
     Ok(UndoResult { entries, errors })
 }
 

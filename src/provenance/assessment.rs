@@ -44,6 +44,8 @@ pub enum NoEvidence {
     Unfinished,
     /// Its content is not what was recorded last.
     Changed,
+    /// The session that wrote it ran across a gap in a repaired journal.
+    Damaged,
 }
 
 /// The ODI of a file with evidence.
@@ -211,7 +213,11 @@ impl Assessment {
         if let (Some(raise), Some(object)) = (self.raise_at(id), object) {
             each(TaintOrigin::Raised(object), &raise.label);
         }
-        if chain.kind == ChainKind::Network {
+        if self.graph[chain.session].is_damaged || object.is_some_and(|object| self.graph[object].is_missing) {
+            if !matches!(state.cause, StateCause::UpperBound { .. }) {
+                each(TaintOrigin::Unfollowed, session);
+            }
+        } else if chain.kind == ChainKind::Network {
             each(TaintOrigin::Network, session);
         } else if chain.kind == ChainKind::Upload {
             each(TaintOrigin::Upload, session);
@@ -248,6 +254,9 @@ impl Assessment {
     /// The ODI of a file's latest version, and its hashes. The caller must check them against the file.
     pub fn file(&self, object: ObjectId) -> Result<(FileOdi, Content), NoEvidence> {
         let version = self.graph[object].latest.ok_or(NoEvidence::Unrecorded)?;
+        if self.graph[self.graph[self.graph[version].chain].session].is_damaged {
+            return Err(NoEvidence::Damaged);
+        }
         let ((content, _), evidence) =
             self.graph[version].finish.zip(self.graph[version].evidence()).ok_or(NoEvidence::Unfinished)?;
         let StateTaint { isl, is_public, public_isl, is_received, may_hold_upload, is_derived, .. } =
@@ -281,6 +290,9 @@ impl Assessment {
 
     /// The join of all that sessions have written to the xattrs and inode flags of a directory or a link.
     pub fn attributes(&self, directory: ObjectId) -> Result<Label, NoEvidence> {
+        if self.graph.may_have_lost_xattrs(directory) {
+            return Err(NoEvidence::Damaged);
+        }
         let written = self.graph.versions_of(directory).filter(|&version| self.graph[version].previous.is_some());
         let labels = written.map(|version| self.taint[self.graph.head(version).index()].isl.clone());
         labels.reduce(|all, one| all.join(&one)).ok_or(NoEvidence::Unrecorded)

@@ -36,7 +36,15 @@ impl GraphBuilder {
             Event::Start { uid, user, label, provenance, revision, .. } => {
                 let is_first_revision = revision == 0;
                 let session = SessionId::at(graph.sessions.len());
-                graph.sessions.push(RecordedSession { uid, user, label, provenance, is_first_revision, ended: None });
+                graph.sessions.push(RecordedSession {
+                    uid,
+                    user,
+                    label,
+                    provenance,
+                    is_first_revision,
+                    is_damaged: false,
+                    ended: None,
+                });
                 self.running.insert(by, SessionChains { session, chains: FxHashMap::default() });
             }
             Event::End { .. } => {
@@ -59,6 +67,25 @@ impl GraphBuilder {
             Event::Release { object, content, .. } => {
                 let object = graph.objects.get_or_add(object);
                 bound_by_label(graph, object, content, record);
+            }
+            Event::Gap { .. } => {
+                self.running.values().for_each(|running| graph[running.session].is_damaged = true);
+                graph.mark_gap();
+                self.runs.mark_gap();
+            }
+            Event::Missing { object } => {
+                let object = graph.objects.get_or_add(object);
+                graph[object].is_missing = true;
+                graph.objects.forget_path(object);
+            }
+            Event::LowerFound { object, label } => {
+                let object = graph.objects.get_or_add(object);
+                graph[object].label = graph[object].label.as_ref().map(|expected| expected.meet(&label));
+            }
+            Event::Archived { ended, .. } => ended.iter().for_each(|session| drop(self.running.remove(session))),
+            Event::Write { object, .. } if !self.running.contains_key(&by) => {
+                let object = graph.objects.get_or_add(object);
+                graph[object].has_unknown_writer = true;
             }
             event => match self.running.get_mut(&by) {
                 Some(running) => SessionReplay { graph, running, time, record }.take(event, &mut self.replacements),
@@ -84,9 +111,13 @@ impl GraphBuilder {
 /// secret out of a file and then releases it says nothing of what was made from the file before.
 fn bound_by_label(graph: &mut ProvenanceGraph, object: ObjectId, judged: Option<Content>, record: u64) {
     let (Some(latest), Some(label)) = (graph[object].latest, graph[object].label.clone()) else { return };
+    let is_judged = |(judged, (content, _)): (Content, (Content, _))| content.is_copy_of(&judged);
+    if graph.may_have_lost_writes(latest) && !judged.zip(graph[latest].finish).is_some_and(is_judged) {
+        return;
+    }
     graph.extend(graph[latest].chain, StateCause::UpperBound { label, record }, None);
     for version in graph.versions_of(object).collect::<Vec<_>>() {
-        if judged.zip(graph[version].finish).is_some_and(|(judged, (content, _))| content.is_copy_of(&judged)) {
+        if judged.zip(graph[version].finish).is_some_and(is_judged) {
             graph[version].released = Some(graph.head(latest));
         }
     }
@@ -116,9 +147,7 @@ impl SessionReplay<'_> {
             Event::Source { node, object, label, reading } => self.read(node, object, label, reading),
             Event::Flow { from, to } => {
                 let (from, to) = (self.head(from), self.chain(to));
-                if let Some(object) = self.graph.object_of(from) {
-                    self.graph[object].first_read.get_or_insert(from);
-                }
+                self.note_read(from);
                 let command = self.graph[from].command.filter(|_| self.graph[to].kind != ChainKind::Process);
                 self.graph.extend(to, StateCause::Flow(from), command);
             }
@@ -134,6 +163,7 @@ impl SessionReplay<'_> {
             Event::Upload { node } => drop(self.add(node, Some(ChainKind::Upload), StateCause::Start, None)),
             Event::Link { by, object, .. } => {
                 if let Some(object) = self.graph.objects.with_key(object.key) {
+                    self.graph[object].names = self.graph[object].names.saturating_add(1);
                     self.named(object, by);
                 }
             }
@@ -163,7 +193,7 @@ impl SessionReplay<'_> {
                 let replaced = over.and_then(|key| Some((key, self.graph.objects.find(key, &to)?)));
                 if let Some((key, over)) = replaced.filter(|&(_, over)| over != object) {
                     self.note_label_of_changed(over, key);
-                    self.graph.objects.forget_path(over);
+                    self.graph.objects.unlink(over);
                     replacements.renamed(self.graph, object, over, self.running.session);
                 }
                 self.graph.objects.rename(object, to);
@@ -171,13 +201,20 @@ impl SessionReplay<'_> {
             Event::Remove { object, .. } => {
                 let (key, object) = (object.key, self.graph.objects.get_or_add(object));
                 self.note_label_of_changed(object, key);
-                self.graph.objects.forget_path(object);
+                self.graph.objects.unlink(object);
             }
             Event::Opened { object } => {
                 let object = self.graph.objects.get_or_add(object);
                 self.graph[object].open(self.running.session, self.time);
             }
             _ => {}
+        }
+    }
+
+    /// Content leaves a state. That of a version may be older than a read of it by another session.
+    fn note_read(&mut self, from: StateId) {
+        if let Some(object) = self.graph.object_of(from) {
+            self.graph[object].first_read = Some(self.graph[object].first_read.map_or(from, |first| first.min(from)));
         }
     }
 
@@ -239,7 +276,10 @@ impl SessionReplay<'_> {
             SourceKind::Text => versions.collect(),
             SourceKind::Label | SourceKind::Names | SourceKind::ShellNames => Vec::new(),
         };
-        if found.is_empty() { vec![None] } else { found.into_iter().map(|version| Some(graph.head(version))).collect() }
+        // Only a hash can vouch for what a lost record may have changed. A link's text never changes.
+        let is_open = |&version: &VersionId| graph[version].kind != Kind::Link && graph.may_have_lost_writes(version);
+        let is_unknown = found.is_empty() || !matches!(reading, SourceKind::Version(_)) && found.iter().any(is_open);
+        found.into_iter().map(|version| Some(graph.head(version))).chain(is_unknown.then_some(None)).collect()
     }
 
     fn read(&mut self, node: Node, object: ObjectRef, label: Label, reading: SourceKind) {
@@ -278,7 +318,7 @@ impl SessionReplay<'_> {
         );
         let previous = self.graph[object].latest.replace(version);
         let (finish, replaces, released) = Default::default();
-        self.graph.versions.push(RecordedVersion { object, chain, by, previous, finish, replaces, released });
+        self.graph.versions.push(RecordedVersion { object, kind, chain, by, previous, finish, replaces, released });
         self.graph[chain].has_unobserved_input |=
             kind != Kind::Directory && !self.graph[self.running.session].provenance;
     }
@@ -299,7 +339,10 @@ impl SessionReplay<'_> {
         if evidence == Evidence::Copy {
             let source = of.and_then(|of| self.running.chains.get(&of));
             match source.filter(|_| self.graph[self.running.session].provenance) {
-                Some(&source) => self.graph.extend(chain, StateCause::Copy(self.graph[source].head), None),
+                Some(&source) => {
+                    self.note_read(self.graph[source].head);
+                    self.graph.extend(chain, StateCause::Copy(self.graph[source].head), None);
+                }
                 None => self.graph[chain].has_unobserved_input = true,
             }
         }

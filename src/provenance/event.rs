@@ -181,6 +181,34 @@ pub enum Event {
         bytes: u64,
     },
 
+    /// `mls repair` left out this many lines here. Any number of records may be missing.
+    Gap {
+        lines: u64,
+    },
+    /// At a repair, an object that had existed during a gap was gone.
+    Missing {
+        object: ObjectRef,
+    },
+    /// At a repair, such an object was at a lower label than the journal expected.
+    LowerFound {
+        object: ObjectRef,
+        label: Label,
+    },
+    /// An officer repaired the journal. The damaged one is at `kept`, relative to `.mls`.
+    Repaired {
+        officer: Text,
+        kept: Text,
+    },
+    /// An officer archived the journal. The whole one is at `kept`, and its last line has `hash`.
+    Archived {
+        officer: Text,
+        kept: Text,
+        hash: String,
+        /// The sessions that have no `End`, and were last heard of before the machine started.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        ended: Vec<Id>,
+    },
+
     /// A session began.
     Start {
         uid: u32,

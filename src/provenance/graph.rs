@@ -6,7 +6,7 @@
 
 use std::ops::{Index, IndexMut};
 
-use super::event::{Content, Evidence};
+use super::event::{Content, Evidence, Kind};
 use super::objects::Objects;
 use crate::label::Label;
 use crate::text::Text;
@@ -60,6 +60,9 @@ pub struct ProvenanceGraph {
     pub(super) versions: Vec<RecordedVersion>,
     pub(super) chains: Vec<Chain>,
     pub(super) states: Vec<NodeState>,
+    /// How many versions and objects there were at the last gap in a repaired journal.
+    pub(super) versions_before_gap: usize,
+    pub(super) objects_before_gap: usize,
     /// For each request for release, the first version that was begun after it.
     pub(super) requests: rustc_hash::FxHashMap<u32, VersionId>,
 }
@@ -71,6 +74,8 @@ pub struct RecordedSession {
     pub provenance: bool,
     /// Whether it was recorded before [`super::RECORDER_REVISION`] 1.
     pub is_first_revision: bool,
+    /// Whether it ran across a gap in a repaired journal.
+    pub is_damaged: bool,
     /// When it ended, if the journal says so.
     pub ended: Option<i64>,
 }
@@ -85,6 +90,7 @@ pub struct RecordedCommand {
 /// One version of a file, from the first write until no writer is left.
 pub struct RecordedVersion {
     pub object: ObjectId,
+    pub kind: Kind,
     pub chain: ChainId,
     /// The process that began it.
     pub by: ChainId,

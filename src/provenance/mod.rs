@@ -11,6 +11,7 @@
 mod assessment;
 mod blame;
 mod builder;
+mod damage;
 mod event;
 mod graph;
 mod lineage;

@@ -13,7 +13,17 @@ use crate::text::Text;
 pub struct ObjectHistory {
     /// The last name that the journal has for it.
     pub path: Text,
+    /// The last key that the journal has for it.
+    pub key: ObjectKey,
     pub has_id: bool,
+    /// How many names it has, as far as sessions have added and removed them.
+    pub(super) names: u32,
+    /// Whether it existed where a repaired journal has a gap.
+    pub(super) has_met_gap: bool,
+    /// Whether it was gone at a repair, so that a raise of it may have been lost.
+    pub(super) is_missing: bool,
+    /// Whether a session whose start is not on record has written it.
+    pub(super) has_unknown_writer: bool,
     /// The user whose session created it.
     pub owner: Option<u32>,
     /// The label that the journal expects it to have. A higher one on the disk means a raise by `setfattr`.
@@ -71,6 +81,10 @@ impl Objects {
         self.rows.iter().rposition(|history| history.path == *path).map(ObjectId::at)
     }
 
+    pub fn ids(&self) -> impl Iterator<Item = ObjectId> + use<> {
+        (0..self.rows.len()).map(ObjectId::at)
+    }
+
     pub fn count(&self) -> usize {
         self.rows.len()
     }
@@ -81,10 +95,26 @@ impl Objects {
         let id = self.find(key, &path).unwrap_or_else(|| {
             let (path, id) = (Text::default(), ObjectId::at(self.rows.len()));
             let (owner, label, raise, opened, opener, latest, first_read) = Default::default();
-            self.rows.push(ObjectHistory { path, has_id, owner, label, raise, opened, opener, latest, first_read });
+            self.rows.push(ObjectHistory {
+                path,
+                key,
+                has_id,
+                names: 1,
+                has_met_gap: false,
+                is_missing: false,
+                has_unknown_writer: false,
+                owner,
+                label,
+                raise,
+                opened,
+                opener,
+                latest,
+                first_read,
+            });
             id
         });
         self.by_key.insert(key, id);
+        self.rows[id.index()].key = key;
         self.set_path(id, path);
         id
     }
@@ -109,6 +139,12 @@ impl Objects {
         }
     }
 
+    /// A session removed the name that the object was last seen under.
+    pub(super) fn unlink(&mut self, id: ObjectId) {
+        self.forget_path(id);
+        self.rows[id.index()].names = self.rows[id.index()].names.saturating_sub(1);
+    }
+
     /// Moves an object, and with a directory what is known to lie under it.
     pub(super) fn rename(&mut self, id: ObjectId, to: Text) {
         let from = self.rows[id.index()].path.bytes();
@@ -123,6 +159,11 @@ impl Objects {
 }
 
 impl ObjectHistory {
+    /// Whether sessions have removed every name that the journal knows of.
+    pub fn is_removed(&self) -> bool {
+        self.names == 0
+    }
+
     pub(super) fn open(&mut self, by: SessionId, time: i64) {
         if self.opened.is_none_or(|first| time < first) {
             (self.opened, self.opener) = (Some(time), Some(by));

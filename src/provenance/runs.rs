@@ -29,6 +29,8 @@ pub struct DowngradeRun {
     pub request: DowngradeRequest,
     pub steps: Vec<Step>,
     pub phase: RunPhase,
+    /// Whether it came to its end, so that each of `steps` was taken.
+    pub is_complete: bool,
     /// The first state that came after its plan.
     pub(super) since: StateId,
     skipped: FxHashSet<ObjectKey>,
@@ -43,6 +45,13 @@ impl DowngradeRuns {
         self.0.last()
     }
 
+    /// Records may be missing here, such as the end of the last run, and its undo.
+    pub(super) fn mark_gap(&mut self) {
+        if let Some(last) = self.0.last_mut().filter(|last| last.phase == RunPhase::Applying) {
+            last.phase = RunPhase::Applied;
+        }
+    }
+
     pub(super) fn add(&mut self, graph: &mut ProvenanceGraph, Record { time, by, event }: Record) {
         if let Event::Plan { uid, clearance, proof_only, by_sources, no_private, .. } = event {
             let request = DowngradeRequest { uid, clearance, proof_only, by_sources, no_private };
@@ -54,6 +63,7 @@ impl DowngradeRuns {
                 request,
                 steps,
                 phase: RunPhase::Applying,
+                is_complete: false,
                 since,
                 skipped,
             });
@@ -65,7 +75,7 @@ impl DowngradeRuns {
             Event::Step(step) if by == last.id => last.steps.push(step),
             Event::Skip { run, object } if run == last.id => drop(last.skipped.insert(object.key)),
             Event::Applied { run } if run == last.id => {
-                last.phase = RunPhase::Applied;
+                (last.phase, last.is_complete) = (RunPhase::Applied, true);
                 last.steps.retain(|step| !last.skipped.contains(&step.object.key));
                 last.steps.iter().for_each(|step| expect(graph, step, &step.from, &step.to));
                 self.0.pop_if(|last| last.steps.is_empty());

@@ -30,16 +30,22 @@ pub fn last((tree, officer_lock): (&Tree, &OfficerLock), inventory: &Inventory) 
             )?;
         }
     }
-    let lowered = run.steps.iter().filter_map(|step| inventory.graph().objects.with_key(step.object.key)).collect();
+    // Only the disk shows how far an interrupted run got.
+    let steps: Vec<_> =
+        if run.is_complete { run.steps.iter().collect() } else { entries.iter().map(|&(_, step, _)| step).collect() };
+    let lowered = steps.iter().filter_map(|step| inventory.graph().objects.with_key(step.object.key)).collect();
     format::readers(&mut out, (tree, inventory), &lowered, Some(run))?;
     let restored = entries.iter().filter(|&&(.., is_restored)| is_restored).count();
     writeln!(
         out,
         "Restored: {restored} of the {} lowered to {} on {}.",
-        run.steps.len(),
+        steps.len(),
         run.request.clearance,
         format::time(run.time)
     )?;
+    if !run.is_complete {
+        writeln!(out, "That run was interrupted. It had planned to lower {}.", run.steps.len())?;
+    }
     out.flush()?;
     conclude(errors)
 }

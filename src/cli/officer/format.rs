@@ -52,6 +52,7 @@ pub fn no_evidence(no_evidence: NoEvidence) -> &'static str {
     match no_evidence {
         NoEvidence::Unrecorded => "the journal has no record of what it holds",
         NoEvidence::Unfinished => "its record is unfinished: a session is writing it, or died while it was",
+        NoEvidence::Damaged => "its record was damaged, and `mls repair` could not save it",
         NoEvidence::Changed => "its content is not what the journal recorded last",
     }
 }

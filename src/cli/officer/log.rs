@@ -99,15 +99,19 @@ fn actor(event: &Event) -> Option<Actor> {
         Event::Relabel { officer, .. }
         | Event::Release { officer, .. }
         | Event::Clearance { officer, .. }
+        | Event::Repaired { officer, .. }
+        | Event::Archived { officer, .. }
         | Event::Plan { officer, .. }
         | Event::Approval { officer, .. }
         | Event::Rejection { officer, .. }
         | Event::Void { officer, .. }
         | Event::Grant { officer, .. }
         | Event::Undo { officer, .. } => Some(Actor { uid: None, name: officer.clone(), role: "as officer".into() }),
-        Event::RaiseFound { .. } | Event::Policy { .. } => {
-            Some(Actor { uid: None, name: Text::new("mls"), role: "on the disk".into() })
-        }
+        Event::Gap { .. }
+        | Event::Missing { .. }
+        | Event::LowerFound { .. }
+        | Event::RaiseFound { .. }
+        | Event::Policy { .. } => Some(Actor { uid: None, name: Text::new("mls"), role: "on the disk".into() }),
         _ => None,
     }
 }
@@ -160,6 +164,13 @@ fn describe(event: &Event) -> Option<(String, Vec<&Text>)> {
         Event::Step(step) => {
             (format!("downgraded {} from {} to {}", step.object.path, step.from, step.to), vec![&step.object.path])
         }
+        Event::Gap { lines } => plain(format!("found records lost here, and left out damaged lines: {lines}")),
+        Event::Missing { object } => of("found no trace of", &object.path),
+        Event::LowerFound { object, label } => {
+            (format!("found {} lowered to {label}", object.path), vec![&object.path])
+        }
+        Event::Repaired { kept, .. } => plain(format!("repaired the journal, and kept the damaged one as {kept}")),
+        Event::Archived { kept, hash, .. } => plain(format!("archived the journal as {kept}, with last hash {hash}")),
         Event::Skip { object, .. } => of("did not after all downgrade", &object.path),
         Event::Undo { run, .. } => plain(format!("undid the run {:.8}", run.to_string())),
         Event::Request { number, to, reason, files } => {
