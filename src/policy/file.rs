@@ -1,5 +1,6 @@
 //! Reading `policy.toml`. Every error starts with its line, for the caller to put the file before.
 
+mod hosts;
 mod patterns;
 mod reviewers;
 
@@ -24,6 +25,7 @@ const VERSION: i64 = 1;
 const KEYS: &[&str] = &[
     "version",
     "network",
+    "hosts",
     "levels",
     "categories",
     "history",
@@ -54,11 +56,12 @@ impl Policy {
         if let Some(table) = file.table.get("categories") {
             file.define(&mut names.categories, table)?;
         }
-        let network = file.or_default("network", |file, value| file.at(value, label(&names, value.get_ref())))?;
+        let hosts = file.host_rules(&names)?;
+        let network = hosts.unlisted.as_ref().map_or(Label::new(15, 0..1024)?, |labels| labels.low.clone());
         let history = file.or_default("history", |file, list| file.history(list))?;
         let (paths, variables, units) = (file.path_rules(&names)?, file.variable_rules(&names)?, file.units()?);
         let (reviewers, approvals) = (file.reviewers()?, file.approvals()?);
-        Ok(Policy { reviewers, approvals, network, history, paths, variables, units, names, text: text.clone() })
+        Ok(Policy { reviewers, approvals, network, hosts, history, paths, variables, units, names, text: text.clone() })
     }
 }
 
@@ -128,11 +131,6 @@ fn check_version(value: &DeValue<'_>) -> Result<()> {
     }
 }
 
-fn label(names: &Names, value: &DeValue<'_>) -> Result<Label> {
-    let typed = value.as_str().map(str::to_owned).or_else(|| Some(integer(value)?.to_string()));
-    names.read(&typed.context("network is a label, as in network = \"0\"")?).context("network is not a label")
-}
-
 fn path_in_home(value: &DeValue<'_>) -> Result<String> {
     let typed = value.as_str().context("a history file's name goes in quotes")?;
     let parts = Path::new(typed.strip_prefix("~/").unwrap_or(typed)).components();
@@ -150,10 +148,14 @@ mod tests {
     use crate::label::tests::{label, seeded};
     use proptest::prelude::*;
 
+    fn network(policy: &Policy) -> crate::label::Label {
+        policy.hosts.unlisted.clone().unwrap().high
+    }
+
     #[test]
     fn keys_that_are_left_out_have_the_defaults() {
         let policy = Policy::parse(b"version = 1").unwrap();
-        assert_eq!((policy.label("secret").unwrap(), policy.network), (label("3"), label("0")));
+        assert_eq!((policy.label("secret").unwrap(), network(&policy)), (label("3"), label("0")));
         assert_eq!(policy.history, Policy::default().history);
         assert_eq!(policy.history[0], ".bash_history");
     }
@@ -163,8 +165,8 @@ mod tests {
         let text = "network = 'open:web'\nhistory = ['~/a//b']\n[levels]\n1 = 'Open'\n[categories]\nc9 = 'Web'";
         let policy = Policy::parse(text.as_bytes()).unwrap();
         assert!(policy.label("secret").is_err());
-        assert_eq!((policy.network, policy.history), (label("1:c9"), vec!["a/b".to_owned()]));
-        assert_eq!(Policy::parse(b"network = 2").unwrap().network, label("2"));
+        assert_eq!((network(&policy), policy.history), (label("1:c9"), vec!["a/b".to_owned()]));
+        assert_eq!(network(&Policy::parse(b"network = 2").unwrap()), label("2"));
     }
 
     #[test]
@@ -208,7 +210,7 @@ mod tests {
             let mut bytes = DEFAULT_TEXT.as_bytes().to_vec();
             bytes.splice(at..=at, damage);
             match Policy::parse(&bytes) {
-                Ok(policy) => prop_assert_eq!(Policy::parse(policy.text.as_bytes()).unwrap().network, policy.network),
+                Ok(policy) => prop_assert_eq!(Policy::parse(policy.text.as_bytes()).unwrap().hosts.unlisted, policy.hosts.unlisted),
                 Err(error) => prop_assert!(error.to_string().starts_with("line ")),
             }
         }

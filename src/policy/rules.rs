@@ -66,7 +66,22 @@ pub enum Rule {
     Sealed,
     /// Sealed content would reach another user's file, another session or the network.
     SealedContent,
+    /// The session was started without `--net`, or the socket was handed in.
     Network,
+    /// The session's label is not one of the host's.
+    Host,
+    /// A name under a wildcard leads to no public address.
+    WildcardAddress,
+    /// A listed name has no address.
+    Unresolved,
+    /// A TLS ClientHello names another server than the one that was reached.
+    ServerName,
+    /// A connection starts with TLS records, and no valid ClientHello comes in time.
+    ClientHello,
+    /// Only TCP leaves a session to which the unlisted hosts are closed.
+    Datagram,
+    /// The port is published at another label, or in another tree.
+    Published,
     /// The object is a device that is not harmless, or a FIFO or socket of the host.
     Device,
     /// The call would reach into another process, or into the caller's terminal.
@@ -127,12 +142,12 @@ impl Subject {
         require(sharing == Sharing::Shared || self.label == *directory, Rule::StrictDirectory)
     }
 
-    pub fn may_open_sealed(&self, seal: &Seal) -> Result<(), Rule> {
-        require(seal.owner == self.uid || self.label.dominates(&seal.isl), Rule::Sealed)
-    }
-
     pub fn may_use_network(&self, network: &Label) -> Result<(), Rule> {
         require(self.label == *network, Rule::Network)
+    }
+
+    pub fn may_open_sealed(&self, seal: &Seal) -> Result<(), Rule> {
+        require(seal.owner == self.uid || self.label.dominates(&seal.isl), Rule::Sealed)
     }
 }
 

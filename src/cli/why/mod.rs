@@ -1,6 +1,7 @@
 //! `mls why`: the latest refusals, each with its rule and what to do.
 
 mod allowed;
+mod hosts;
 mod record;
 mod wording;
 
@@ -75,9 +76,9 @@ fn print(out: &mut impl Write, record: &RefusalLog, refused: &Refused) -> Result
         (None, Rule::ReadUp) => writeln!(out, "  object   a label that the session does not dominate")?,
         (None, _) => {}
     }
-    let (rule, remedy) = wording::explain(refusal.rule, policy, session, refusal.label.as_ref());
+    let (rule, remedy) = wording::explain(refusal.rule, session, refusal.label.as_ref());
     writeln!(out, "  rule     {rule}")?;
-    let mut better = None;
+    let mut better = hosts::remedy(refusal, policy, session);
     if let Some(reason) = &refusal.reason {
         writeln!(out, "  reason   {}", Text::new(reason))?;
         better = wording::sandbox_remedy(&refusal.call);

@@ -1,7 +1,7 @@
 //! Each rule in plain words, with what to do about it.
 
 use crate::label::Label;
-use crate::policy::{Policy, Rule};
+use crate::policy::Rule;
 
 const OUTSIDE: &str = "run the program outside any session";
 
@@ -19,7 +19,7 @@ pub fn sandbox_remedy(call: &str) -> Option<String> {
 }
 
 /// The rule, and the remedy. `object` is the object's label, if the reader may know it.
-pub fn explain(rule: Rule, policy: &Policy, session: &Label, object: Option<&Label>) -> (&'static str, String) {
+pub fn explain(rule: Rule, session: &Label, object: Option<&Label>) -> (&'static str, String) {
     let start_at = |label: &Label| format!("`mls-run --level {label}`");
     let at_object = || object.map_or("a session at its label".to_owned(), start_at);
     match rule {
@@ -66,8 +66,32 @@ pub fn explain(rule: Rule, policy: &Policy, session: &Label, object: Option<&Lab
             "write to a file of your own, or have the officer review the source and run `mls release`".into(),
         ),
         Rule::Network => (
-            "the host's network needs --net, at the policy's network label",
-            format!("use `mls-run --level {} --net`", policy.network),
+            "a host is reached only with --net, at one of its labels",
+            format!("use `mls-run --level {session} --net`"),
+        ),
+        Rule::Host => ("a host is reached only at one of its labels", "list it under [hosts]".into()),
+        Rule::WildcardAddress => {
+            ("a wildcard never leads to a loopback, link-local or private address", "list the name itself".into())
+        }
+        Rule::Unresolved => (
+            "a listed name is looked up outside the session, and this one has no address",
+            "check its spelling, and try `getent hosts` on it outside any session".into(),
+        ),
+        Rule::ServerName => (
+            "a TLS ClientHello may name only the host that was reached, since one address can serve many",
+            "list that server too".into(),
+        ),
+        Rule::ClientHello => (
+            "a connection that starts with TLS records must start with a valid ClientHello, within 16 KiB and 10 s",
+            "use TLS 1.2 or later, or have the officer list the host by its address".into(),
+        ),
+        Rule::Datagram => (
+            "where unlisted hosts are closed, only TCP leaves the session",
+            "have the program use TCP, and the name server in /etc/resolv.conf".into(),
+        ),
+        Rule::Published => (
+            "a published port is a host at its session's label, and is closed to other trees",
+            format!("in its own tree, use {} with --net", at_object()),
         ),
         Rule::Device => (
             "a session uses only harmless devices, and none of the host's FIFOs and sockets",
