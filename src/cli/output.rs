@@ -95,6 +95,8 @@ pub fn tree_around(directory: &Path) -> Result<Tree> {
         "this is the officer's command, and no session can use it: leave the session"
     );
     Tree::find(directory)?
+        .map(Tree::with_names)
+        .transpose()?
         .with_context(|| format!("{} is in no tree: go into one, or make one with `mls init`", Text::of(directory)))
 }
 

@@ -210,6 +210,7 @@ pub(super) fn set_xattrs_while(
     if has_no_writer() {
         return Ok(());
     }
-    let restored = lock.write_xattrs(file.location(), new, &file.info.xattrs);
+    let old = &file.info.xattrs;
+    let restored = lock.write_xattrs(file.location(), new, old).and_then(|()| file.remember(lock, old));
     Err(restored.map_or_else(StayReason::from, |()| StayReason::Writable))
 }

@@ -47,7 +47,7 @@ pub(super) fn move_to_home(
         let (home, (name, above)) = survey.home(index).zip(names.split_last()).ok_or(Errno::INVAL)?;
         let top = tree.home(home.uid, home.gid, label)?;
         let lock = tree.lock()?;
-        let mut directory = OpenObject::root(&tree.store, top)?;
+        let mut directory = OpenObject::root(tree, top)?;
         for name in above {
             directory = under_a_free_name(name, |name| open_or_make_directory(&lock, &directory, name, home, label))?;
         }
@@ -76,7 +76,7 @@ fn open_or_make_directory(
 ) -> sys::Result<OpenObject> {
     let made = with_dac_override(|| rustix::fs::mkdirat(&parent.fd, name.bytes(), Mode::RWXU));
     made.or_else(|error| if error == Errno::EXIST { Ok(()) } else { Err(error) })?;
-    let found = parent.child(&lock.tree.store, name, made.is_ok())?;
+    let found = parent.child(lock.tree, name, made.is_ok())?;
     if found.info.kind != Kind::Directory || found.info.label.as_ref() != Some(label) {
         return Err(Errno::EXIST);
     }

@@ -44,7 +44,8 @@ impl ResolvedPath {
     }
 
     pub(super) fn at(tree: &Tree, absolute: &Path) -> sys::Result<ResolvedPath> {
-        let object = OpenObject::root(&tree.store, file::open_path(CWD, b"/")?)?;
+        tree.refresh()?;
+        let object = OpenObject::root(tree, file::open_path(CWD, b"/")?)?;
         let mut located =
             ResolvedPath { object, path: "/".into(), ancestors: Vec::new(), traversed: Vec::new(), links: 0 };
         located.walk(tree, absolute.as_os_str().as_bytes())?;
@@ -65,7 +66,7 @@ impl ResolvedPath {
                 b"" | b"." => {}
                 b".." => self.ascend()?,
                 name => {
-                    let child = self.object.child(&tree.store, &Text::new(name), false)?;
+                    let child = self.object.child(tree, &Text::new(name), false)?;
                     self.traversed
                         .push((child.info.clone(), child.info.kind == Kind::Directory && child.is_tree_root()));
                     self.ancestors.push(std::mem::replace(&mut self.object, child).info);
@@ -78,8 +79,8 @@ impl ResolvedPath {
 
     /// Goes to the directory that holds this object.
     fn ascend(&mut self) -> sys::Result<()> {
-        if let Some(ancestors) = self.ancestors.pop() {
-            self.object = self.object.up(ancestors)?;
+        if let Some(directory) = self.ancestors.pop() {
+            self.object = self.object.up(directory, self.ancestors.last())?;
             self.path.pop();
         }
         Ok(())

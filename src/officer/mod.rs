@@ -9,6 +9,7 @@ mod facts;
 mod homes;
 mod inventory;
 mod locate;
+mod names;
 mod object;
 mod odi;
 mod output_file;

@@ -14,13 +14,18 @@ use crate::provenance::{Assessment, Evidence, FileOdi, Kind, NoEvidence, Origin}
 use crate::sys;
 use crate::text::Text;
 use crate::tree::xattrs::{Location, Xattrs};
-use crate::tree::{ObjectLabel, Tree};
+use crate::tree::{LabelSource, ObjectLabel, Tree};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Odi {
     pub kind: Kind,
     /// `None` if the object's xattrs do not parse.
     pub label: Option<Label>,
+    /// Where the label comes from, and the pattern if that is a rule.
+    pub label_from: Option<LabelSource>,
+    pub rule: Option<String>,
+    /// Whether the policy's `readonly` covers it.
+    pub readonly: bool,
     pub owner: Option<u32>,
     pub isl: Option<Label>,
     pub dr: Option<Label>,
@@ -66,7 +71,8 @@ impl Odi {
     ) -> sys::Result<Odi> {
         let fd = Arc::new(rustix::io::fcntl_dupfd_cloexec(location.fd, 0)?);
         let mut found = OpenObject::without_xattrs(fd, false, None, Text::default())?;
-        (found.info.xattrs, found.info.effective) = (xattrs, ObjectLabel { label: Some(label), sharing });
+        found.info.xattrs = xattrs;
+        found.info.effective = ObjectLabel::new(Some(label), sharing);
         Ok(Odi::own(assessment, &found))
     }
 
@@ -90,12 +96,15 @@ impl Odi {
         let mut odi = Odi {
             kind: info.kind,
             label: info.label.clone(),
+            label_from: info.label.as_ref().map(|_| info.source),
+            rule: info.rule().map(str::to_owned),
+            readonly: info.place.rules.is_readonly,
             owner: info.owner(),
             isl: info.label.clone().filter(|_| info.kind == Kind::File),
             dr: None,
             evidence: None,
             private: false,
-            sealed: info.xattrs.seal.is_some(),
+            sealed: info.seal().is_some(),
             sharing: (info.kind == Kind::Directory).then_some(info.sharing),
             no_evidence: None,
         };

@@ -4,7 +4,7 @@
 use std::os::fd::AsFd;
 
 use anyhow::{Context, Result, bail, ensure};
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::inventory::Inventory;
 use super::locate::ResolvedPath;
@@ -68,8 +68,12 @@ impl Relabelling<'_> {
                     && !entry.info.xattrs.label.as_ref().is_some_and(|own| own.dominates(to))
                 {
                     changes.push(Change { index, to: label.join(to), sharing: None, is_inherited: false });
-                } else if follows[index - first] && (is_named || rises) {
-                    changes.push(Change { index, to: to.clone(), sharing, is_inherited: !is_named });
+                } else if follows[index - first] && is_named {
+                    changes.push(Change { index, to: to.clone(), sharing, is_inherited: false });
+                } else if follows[index - first] && rises {
+                    // A rule or a remembered name may hold it higher than its directory.
+                    let to = entry.info.label.as_ref().map_or_else(|| to.clone(), |label| label.join(to));
+                    changes.push(Change { index, to, sharing, is_inherited: true });
                 }
             }
         }
@@ -125,15 +129,18 @@ impl Relabelling<'_> {
                 }
             }
             let (officer, reason) = (self.officer.clone(), self.reason.clone());
-            let is_released = from.as_ref().is_some_and(|from| !to.dominates(from))
-                && survey.entries[index].info.xattrs.seal.is_none();
+            let is_released =
+                from.as_ref().is_some_and(|from| !to.dominates(from)) && survey.entries[index].info.seal().is_none();
             let content = is_released.then(|| judged_content(&cursor.open(survey, index).ok()?)).flatten();
             journal.record(Event::Relabel { officer, object, from, to: to.clone(), sharing, reason, content });
         }
         journal.commit()?;
+        let is_directory = |change: &&Change| survey.entries[change.index].info.kind == Kind::Directory;
+        let planned: FxHashMap<_, _> = changes.iter().filter(is_directory).map(|it| (it.index, &it.to)).collect();
         // From the leaves up, so that an entry has its own label before its directory is lowered.
         for change in changes.iter().rev().filter(|change| !change.is_inherited) {
-            match change.make(&mut cursor, survey) {
+            let above = survey.entries[change.index].parent.and_then(|parent| planned.get(&parent).copied());
+            match change.make(&mut cursor, survey, above) {
                 Err(Errno::NOTSUP) => bail!("{}: its file system keeps no extended attributes", failure(change.index)),
                 made => made.with_context(|| failure(change.index))?,
             }
@@ -143,15 +150,18 @@ impl Relabelling<'_> {
 }
 
 impl Change {
-    fn make(&self, cursor: &mut Cursor<'_>, survey: &Survey) -> sys::Result<()> {
-        let (store, label) = (&cursor.tree.store, Some(self.to.clone()));
+    /// `above` is the label that the object's directory is about to get, if it gets one.
+    fn make(&self, cursor: &mut Cursor<'_>, survey: &Survey, above: Option<&Label>) -> sys::Result<()> {
+        let label = Some(self.to.clone());
         let lock = cursor.tree.lock()?;
         let mut found = cursor.open(survey, self.index)?;
         if found.info.label.is_none() {
             lock.repair_xattrs(found.location(), &Xattrs { label: label.clone(), ..Xattrs::default() })?;
-            found = found.with_xattrs(store);
+            found = found.with_xattrs(cursor.tree);
         }
-        let old = &found.info.xattrs;
+        // So that `mls label -R` remembers one name, and not each that is under it.
+        found.above.label = above.cloned().or(found.above.label);
+        let old = found.info.persisted(&found.info.xattrs);
         found.set_xattrs(&lock, &Xattrs { label, sharing: self.sharing.or(old.sharing), ..old.clone() })
     }
 }
@@ -170,7 +180,7 @@ pub fn release(
 ) -> Result<()> {
     let (mut survey, mut journal) = (Survey::default(), tree.journal()?);
     for object in objects {
-        let (seal, content) = (object.object.info.xattrs.seal.clone(), judged_content(&object.object));
+        let (seal, content) = (object.object.info.seal().cloned(), judged_content(&object.object));
         let index = survey.add(tree, object, 0);
         let object = survey.object(tree, index);
         let seal = seal.with_context(|| format!("{} is not sealed: `mls sealed` lists what is", object.path))?;
@@ -181,7 +191,7 @@ pub fn release(
         let unseal = || {
             let lock = tree.lock()?;
             let found = Cursor::new(tree).open(&survey, index)?;
-            found.set_xattrs(&lock, &Xattrs { seal: None, ..found.info.xattrs.clone() })
+            found.set_xattrs(&lock, &Xattrs { seal: None, ..found.info.persisted(&found.info.xattrs) })
         };
         unseal().with_context(|| format!("cannot release {}", survey.name(tree, index)))?;
     }

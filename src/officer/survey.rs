@@ -63,9 +63,9 @@ impl Survey {
     fn add_homes(&mut self, tree: &Tree, homes: &ResolvedPath) -> sys::Result<()> {
         for (user, _) in homes.object.names()? {
             let Ok(uid) = user.to_string().parse() else { continue };
-            let directory = homes.object.child(&tree.store, &user, true)?;
+            let directory = homes.object.child(tree, &user, true)?;
             for (name, _) in directory.names()? {
-                let object = directory.child(&tree.store, &name, true)?;
+                let object = directory.child(tree, &name, true)?;
                 let Some(label) = object.info.xattrs.label.clone() else { continue };
                 let path = homes.path.join(user.as_path()).join(name.as_path());
                 let home = Some(SurveyedHome { uid, gid: object.stat.gid(), label, name });
@@ -112,7 +112,7 @@ impl Survey {
         }
         let mut listed = Ok(());
         for (name, is_plain) in directory.names()? {
-            match directory.child(&tree.store, &name, is_plain) {
+            match directory.child(tree, &name, is_plain) {
                 Ok(OpenObject { info, .. }) => {
                     let is_dotfile = is_dotfile || is_home && name.bytes().starts_with(b".");
                     self.entries.push(SurveyEntry { info, parent: Some(index), is_opaque: false, is_dotfile, root });
@@ -178,13 +178,13 @@ impl<'t> Cursor<'t> {
     pub(super) fn open(&mut self, survey: &Survey, index: usize) -> sys::Result<OpenObject> {
         let (tree, entry) = (self.tree, &survey.entries[index]);
         let Some(parent) = entry.parent else {
-            return Ok(survey.root_of(index).object.clone().with_xattrs(&tree.store));
+            return Ok(survey.root_of(index).object.clone().with_xattrs(tree));
         };
         Cursor::reopen(tree, self.directory(survey, parent)?, &entry.info)
     }
 
     fn reopen(tree: &Tree, directory: &OpenObject, info: &ObjectInfo) -> sys::Result<OpenObject> {
-        let object = directory.child(&tree.store, &info.name, matches!(info.kind, Kind::File | Kind::Directory))?;
+        let object = directory.child(tree, &info.name, matches!(info.kind, Kind::File | Kind::Directory))?;
         if object.info.file_id == info.file_id { Ok(object) } else { Err(Errno::STALE) }
     }
 

@@ -14,21 +14,33 @@ use gix_glob::wildmatch::Mode;
 /// The name under which a path starts in the home.
 const HOME: &str = "~";
 
+/// A bit for each ASCII character, in lower case.
+pub(super) type ByteSet = u128;
+
+fn byte_set<'a>(bytes: impl IntoIterator<Item = &'a u8>) -> ByteSet {
+    bytes.into_iter().filter(|byte| byte.is_ascii()).fold(0, |set, byte| set | 1 << byte.to_ascii_lowercase())
+}
+
 /// A name to be matched, with its letter case folded once for all patterns.
 pub(super) struct Name<'a> {
     exact: &'a [u8],
     folded: Cow<'a, [u8]>,
+    bytes: ByteSet,
 }
 
 impl Name<'_> {
     pub fn new(exact: &[u8]) -> Name<'_> {
-        let folded = match str::from_utf8(exact) {
+        let folded: Cow<'_, [u8]> = match str::from_utf8(exact) {
             // By way of upper case, so that `ſ` becomes `s`, as in a case-insensitive directory of ext4.
             Ok(text) if !text.is_ascii() => text.to_uppercase().to_lowercase().into_bytes().into(),
             _ if exact.iter().any(u8::is_ascii_uppercase) => exact.to_ascii_lowercase().into(),
             _ => exact.into(),
         };
-        Name { exact, folded }
+        Name { exact, bytes: byte_set(&*folded), folded }
+    }
+
+    pub fn has_all(&self, needed: ByteSet) -> bool {
+        needed & !self.bytes == 0
     }
 }
 
@@ -93,7 +105,7 @@ fn classes_are_closed(mut rest: &[u8]) -> bool {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pattern {
     /// As it was written.
     pub text: String,
@@ -144,6 +156,18 @@ impl Pattern {
     /// Whether a match at this progress can lie at any depth.
     pub(super) fn is_at_any_depth(&self, progress: MatchPosition) -> bool {
         self.parts[usize::from(progress)] == Part::AnyDepth
+    }
+
+    /// The characters that a name must have for [`Pattern::step`] to get any further with it.
+    pub(super) fn needed_bytes(&self, position: MatchPosition) -> ByteSet {
+        match &self.parts[usize::from(position) + usize::from(self.is_at_any_depth(position))] {
+            Part::AnyDepth => 0,
+            Part::Literal(literal) => byte_set(literal),
+            Part::Glob { glob, ignores_case: true, .. } => byte_set(glob.iter().filter(|it| !b"*?\\".contains(it))),
+            Part::Glob { glob, before, after, .. } => {
+                byte_set(glob[..*before].iter().chain(&glob[glob.len() - after..]))
+            }
+        }
     }
 
     /// Whether any of its own parts has matched, other than a leading `**`.

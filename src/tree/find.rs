@@ -8,7 +8,9 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
 
-use super::xattrs::XattrStore;
+use super::names::log::NAMES;
+use super::place::anchors::Anchors;
+use super::xattrs::{BROKEN, XattrStore};
 use super::{DIRECTORY, FORMAT, POLICY, STATE, Tree, open_state_directory, open_state_file, read_state_file, site};
 use crate::policy::{LARGEST_FILE, Policy};
 use crate::sys::stat::Stat;
@@ -17,6 +19,7 @@ use crate::text::Text;
 
 /// The version of the layout of `.mls/`.
 const VERSION: u32 = 1;
+const GITIGNORE: &str = ".gitignore";
 
 /// What the file `format` holds in a tree of either kind.
 pub(super) fn format_line(is_site: bool) -> String {
@@ -109,13 +112,45 @@ impl Tree {
         let policy = Policy::parse(&policy).with_context(|| shown(POLICY))?;
         let lock = open_state_file(&state, "lock", OFlags::RDWR | OFlags::CREATE);
         let lock = Mutex::new(lock.with_context(|| format!("cannot open {}", shown("lock")))?);
+        // A full disk must not keep the officer out of the tree. The next command tries again.
+        if let Err(error) = hide_from_git(&state) {
+            tracing::warn!("cannot write {}: {error}", shown(GITIGNORE));
+        }
+        let mut anchors = Anchors::default();
+        anchors.names.catch_up(state.as_fd()).map_err(|error| match error {
+            BROKEN => anyhow!(
+                "{} is damaged at line {}, or is of a newer release: mend that line, or remove the file \
+                 to have it made again from the labels that files have now",
+                shown(NAMES),
+                anchors.names.lines + 1
+            ),
+            error => anyhow!("cannot read {}: {error}", shown(NAMES)),
+        })?;
+        let anchors = Mutex::new(anchors);
         tracing::debug!(path = %Text::of(path), ?site_group, "opened the tree");
-        let mut tree =
-            Tree { path: path.to_owned(), root, policy, store, site_group, state, lock, is_policy_journalled: false };
+        let mut tree = Tree {
+            path: path.to_owned(),
+            root,
+            policy,
+            store,
+            site_group,
+            state,
+            lock,
+            anchors,
+            is_policy_journalled: false,
+        };
         // The commands that inspect or repair a journal must work when it cannot be written. Any other command tries
         // again in `Tree::journal`, and stops there, so nothing is done under a policy that is not on record.
         tree.is_policy_journalled = tree.journal_policy_change().is_ok();
         Ok(tree)
+    }
+}
+
+/// Makes Git ignore all of `.mls`, so that `git add -A` stages no home and `git clean -fd` removes no journal.
+fn hide_from_git(state: &OwnedFd) -> std::io::Result<()> {
+    match Stat::entry(state.as_fd(), GITIGNORE.as_bytes()) {
+        Err(Errno::NOENT) => super::replace_state_file(state, GITIGNORE, b"*\n"),
+        found => Ok(found.map(drop)?),
     }
 }
 

@@ -10,6 +10,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use rustix::fs::{Mode, OFlags};
 
 use super::find::{check_format, format_line, nearest_root, open_state};
+use super::names::log;
 use super::xattrs::{Location, XattrStore, Xattrs};
 use super::{
     DIRECTORY, FORMAT, JOURNAL, ObjectLabel, POLICY, STAGING, STATE, Tree, open_state_directory, open_state_file,
@@ -60,6 +61,7 @@ fn create(path: &Path, is_site: bool) -> Result<()> {
     let made = (|| {
         rustix::fs::fchmod(&state, Mode::RWXU)?;
         complete(path, &root, &state, is_site)?;
+        replace_state_file(&state, log::NAMES, log::HEADER.as_bytes())?;
         replace_state_file(&state, FORMAT, format_line(is_site).as_bytes())?;
         if let Some(group) = group {
             site::restrict_to_group(root.as_fd(), state.as_fd(), group)?;
@@ -114,8 +116,8 @@ fn label_root(path: &Path, root: &OwnedFd, store: &XattrStore) -> sys::Result<()
             break;
         }
     }
-    let lowest = ObjectLabel { label: Some(Label::default()), sharing: Sharing::Shared };
-    let label = ancestors.iter().rfold(lowest, |parent, (name, xattrs)| parent.of_entry(*name, xattrs)).label;
+    let lowest = ObjectLabel::new(Some(Label::default()), Sharing::Shared);
+    let label = ancestors.iter().rfold(lowest, |parent, (name, xattrs)| parent.of_entry(*name, true, xattrs)).label;
     let old = xattrs_of(root)?;
     let new = Xattrs { label, sharing: old.sharing.or(Some(Sharing::Shared)), ..old.clone() };
     store.write(Location { fd: root.as_fd(), stat: &Stat::of(root)?, entry: None }, &old, &new)

@@ -4,7 +4,9 @@ pub mod clearance;
 pub mod content;
 mod find;
 mod init;
+mod names;
 mod object_label;
+mod place;
 mod policy_changes;
 pub mod requests;
 pub mod running;
@@ -29,7 +31,8 @@ use crate::sys::privilege::{privileged, with_dac_override};
 use crate::sys::stat::Stat;
 use crate::sys::{self, Errno};
 use crate::text::Text;
-pub use object_label::ObjectLabel;
+pub use names::{Remembered, companions_of};
+pub use object_label::{LabelSource, ObjectLabel};
 use xattrs::{Location, XattrStore, Xattrs};
 
 /// The directory that makes its parent a tree.
@@ -76,6 +79,8 @@ pub struct Tree {
     pub site_group: Option<u32>,
     state: OwnedFd,
     lock: Mutex<File>,
+    /// Lock order: the tree's lock first, then this.
+    anchors: Mutex<place::anchors::Anchors>,
     /// Whether the journal described this policy once the tree had been opened.
     is_policy_journalled: bool,
 }
@@ -126,7 +131,11 @@ fn read_state_file(parent: impl AsFd, name: &str, limit: usize) -> io::Result<Ve
 fn replace_state_file(parent: impl AsFd, name: &str, bytes: &[u8]) -> io::Result<()> {
     let next = format!("{name}.{:x}", sys::random());
     let mut file = open_state_file(&parent, &next, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?;
-    let written = file.write_all(bytes).and_then(|()| file.sync_data());
+    // Root may act in another user's personal tree, and must not lock its owner out.
+    let owner = Stat::of(&parent)?.uid();
+    let owner = Some(owner).filter(|&owner| owner != rustix::process::geteuid().as_raw());
+    let owned = owner.map_or(Ok(()), |owner| std::os::unix::fs::fchown(&file, Some(owner), None));
+    let written = owned.and_then(|()| file.write_all(bytes)).and_then(|()| file.sync_data());
     written.and_then(|()| Ok(rustix::fs::renameat(&parent, &next, &parent, name)?)).inspect_err(|_| {
         // Nothing reads a temporary file that is left behind.
         let _ = rustix::fs::unlinkat(&parent, &next, AtFlags::empty());

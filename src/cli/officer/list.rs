@@ -137,7 +137,7 @@ pub fn sealed() -> Result<()> {
     let tree = output::current_tree()?;
     let (survey, mut out) = (Survey::whole(&tree)?, output::data());
     for (index, entry) in survey.entries.iter().enumerate() {
-        let Some(seal) = &entry.info.xattrs.seal else { continue };
+        let Some(seal) = entry.info.seal() else { continue };
         // A file in a home is named by its real path, which is what `mls release` takes.
         let (path, label) =
             (Text::of(survey.path(index).strip_prefix(&tree.path)?), or_else(entry.info.label.as_ref(), "?"));

@@ -67,7 +67,11 @@ fn tree_holding(path: &Path) -> Result<Option<Tree>> {
     let is_directory = path.symlink_metadata().is_ok_and(|found| found.is_dir());
     let directory = if is_directory { Some(path) } else { parent };
     // What cannot be reached this way is reported when the object is looked up.
-    directory.filter(|directory| directory.join(".").canonicalize().is_ok()).map_or(Ok(None), Tree::find)
+    directory
+        .filter(|directory| directory.join(".").canonicalize().is_ok())
+        .map_or(Ok(None), Tree::find)?
+        .map(Tree::with_names)
+        .transpose()
 }
 
 /// The tree to act for: the one that holds the object, or for an object outside any the current one.

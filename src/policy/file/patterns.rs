@@ -44,7 +44,7 @@ impl PolicyFile<'_> {
             let patterns = self.patterns(key)?.unwrap_or_default().0;
             rules.extend(patterns.into_iter().map(|pattern| PathRule { pattern, effect: effect.clone() }));
         }
-        Ok(PathRules(rules))
+        Ok(PathRules(rules.into_iter().map(Into::into).collect()))
     }
 
     pub(super) fn variable_rules(&self, names: &Names) -> Result<VariableRules> {

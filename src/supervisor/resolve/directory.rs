@@ -34,7 +34,11 @@ pub struct Directory {
     /// An `O_RDONLY` fd, opened when the xattrs cannot be cached. `fgetxattr` refuses an `O_PATH` fd, and
     /// the way round through /proc is much slower.
     reader: OnceLock<Option<OwnedFd>>,
+    pub(super) name: Mutex<Option<KnownName>>,
 }
+
+/// The name that a directory last had in its parent, and its ctime then, if that was stable.
+type KnownName = (Arc<[u8]>, Option<Time>);
 
 struct CachedState {
     ctime: Time,
@@ -65,6 +69,7 @@ impl Directory {
             mount: stat.mount(),
             cached: Mutex::default(),
             reader: OnceLock::new(),
+            name: Mutex::default(),
         }))
     }
 

@@ -37,11 +37,16 @@ impl Resolver {
         if is_reserved(name) || !matches!(kind, FileType::RegularFile | FileType::Directory) {
             return None;
         }
-        Some(self.is_visible(parent, name, self.store().label_of_entry(parent.as_fd(), name).ok()?))
+        Some(self.is_visible(
+            parent,
+            name,
+            kind == FileType::Directory,
+            self.store().label_of_entry(parent.as_fd(), name).ok()?,
+        ))
     }
 
-    fn is_visible(&self, parent: &Object, name: &[u8], xattrs: Xattrs) -> bool {
-        parent.effective.of_entry(Some(name), &Ok(xattrs)).readable_by(&self.subject).is_ok()
+    fn is_visible(&self, parent: &Object, name: &[u8], is_directory: bool, xattrs: Xattrs) -> bool {
+        parent.effective.of_entry(Some(name), is_directory, &Ok(xattrs)).readable_by(&self.subject).is_ok()
     }
 
     /// As [`Resolver::stat_fast_path`], without the check for a race. The flag is true if there can
@@ -59,7 +64,7 @@ impl Resolver {
             _ => return None,
         };
         match self.cached_xattrs(&stat) {
-            Some(xattrs) => self.is_visible(parent, name, xattrs).then_some(Ok((stat, true))),
+            Some(xattrs) => self.is_visible(parent, name, false, xattrs).then_some(Ok((stat, true))),
             None => self.has_visible_label(parent, name, stat.kind())?.then_some(Ok((stat, false))),
         }
     }
@@ -122,6 +127,6 @@ impl Resolver {
         let location = Location { fd: fd.as_fd(), stat: &stat, entry: Some((parent.as_fd(), name)) };
         let xattrs =
             if stat.is_directory() { self.store().read(location) } else { self.xattrs_of(parent.zone(), location) };
-        Ok(parent.effective.of_entry(Some(name), &xattrs).readable_by(&self.subject).is_ok())
+        Ok(parent.effective.of_entry(Some(name), stat.is_directory(), &xattrs).readable_by(&self.subject).is_ok())
     }
 }

@@ -63,11 +63,8 @@ impl InheritedFds {
         let mut object = resolver.locate_inherited(fd.try_clone_to_owned()?)?;
         let (subject, name) = (&resolver.subject, Text::new(object.path()));
         let is_blank = object.stat.is_file() && object.stat.size() == 0 && object.xattrs.label.is_none();
-        if writes && is_blank && object.zone() == Zone::Tree && object.effective.readable_by(subject).is_ok() {
-            let xattrs = Xattrs { label: Some(subject.label.clone()), ..object.xattrs.clone() };
-            tree.lock()?
-                .write_xattrs(object.location(), &object.xattrs, &xattrs)
-                .with_context(|| format!("cannot label {name}"))?;
+        if writes && is_blank && object.zone() == Zone::Tree {
+            label_blank(&object, tree, resolver).with_context(|| format!("cannot label {name}"))?;
             object = resolver.locate_inherited(fd.try_clone_to_owned()?)?;
         }
         check(&object, writes, resolver).map_err(|rule| {
@@ -113,6 +110,21 @@ impl InheritedFds {
     }
 }
 
+/// Gives an empty file the session's label, whatever is remembered under its name, if the session may see its directory.
+fn label_blank(object: &Object, tree: &Tree, resolver: &Resolver) -> crate::sys::Result<()> {
+    let (lock, subject) = (tree.lock()?, &resolver.subject);
+    let entry = object.entry.as_ref().map(|_| resolver.parent_and_name(object)).transpose()?;
+    let above = entry.as_ref().map_or(&object.effective, |(directory, _)| &directory.effective);
+    if object.effective.closed.is_some() || above.enterable_by(subject).is_err() {
+        return Ok(());
+    }
+    let xattrs = Xattrs { label: Some(subject.label.clone()), ..object.xattrs.clone() };
+    lock.write_xattrs(object.location(), &object.xattrs, &xattrs)?;
+    let Some((directory, name)) = &entry else { return Ok(()) };
+    resolver.warnings.note_named(subject, &above.of_entry(Some(name), false, &Ok(xattrs.clone())), || object.path());
+    lock.remember((directory.as_fd(), above), name, above.record_for(xattrs.label.as_ref(), xattrs.seal.as_ref()))
+}
+
 /// Applies the label rules to an inherited object.
 fn check(object: &Object, writes: bool, resolver: &Resolver) -> Result<(), Rule> {
     let subject = &resolver.subject;
@@ -120,7 +132,7 @@ fn check(object: &Object, writes: bool, resolver: &Resolver) -> Result<(), Rule>
     if object.effective.closed != Some(Rule::Process) || object.stat.is_directory() {
         object.effective.enterable_by(subject)?;
     }
-    object.xattrs.seal.iter().try_for_each(|seal| subject.may_open_sealed(seal))?;
+    object.seal().into_iter().try_for_each(|seal| subject.may_open_sealed(seal))?;
     object.effective.label.iter().filter(|_| writes).try_for_each(|label| subject.may_write(label))
 }
 

@@ -2,6 +2,7 @@
 //! directory that is. So the directory is cached when the file is opened, or else found by /proc/self/fd.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use rustc_hash::FxHashMap;
@@ -53,6 +54,10 @@ struct OpenedFile {
     xattrs: Xattrs,
     effective: EffectiveLabel,
     directory: Weak<Directory>,
+    /// Its name there, if it has no label of its own. A rename changes its ctime.
+    name: Option<Arc<[u8]>>,
+    /// The edition of the policy's rules under which `effective` was found.
+    edition: usize,
 }
 
 /// The files that were opened lately, in two generations. When the newer is full, the older is dropped.
@@ -76,6 +81,8 @@ impl Resolver {
             xattrs: object.xattrs.clone(),
             effective: object.effective.clone(),
             directory: object.entry.as_ref().map_or_else(Weak::new, |(directory, _)| Arc::downgrade(directory)),
+            name: object.entry.as_ref().filter(|_| object.xattrs.label.is_none()).map(|(_, name)| name[..].into()),
+            edition: self.edition.load(Relaxed),
         };
         let [recent, older] = &mut self.opened.lock().0;
         if recent.len() >= CAPACITY {
@@ -159,8 +166,10 @@ impl Resolver {
             return Ok(plain(EffectiveLabel::new(zone, label), Xattrs::default(), false));
         }
         let cached = self.opened.lock().find(&stat).cloned();
-        if let Some(OpenedFile { ctime, xattrs, effective, directory }) = &cached {
-            let is_unchanged = *ctime == Some(stat.ctime()) || stat.kind() == FileType::CharacterDevice;
+        let has_same_rules = cached.as_ref().is_some_and(|cached| cached.edition == self.edition.load(Relaxed));
+        if let Some(OpenedFile { ctime, xattrs, effective, directory, name, .. }) = &cached {
+            let is_unchanged =
+                has_same_rules && *ctime == Some(stat.ctime()) || stat.kind() == FileType::CharacterDevice;
             // An unlinked FIFO or socket has lost its sidecar record, so only the cache has its label.
             let is_unlinked_special = !stat.is_file() && stat.links() == 0;
             if is_unlinked_special
@@ -171,7 +180,11 @@ impl Resolver {
             // Its directory's label may have changed, and that leaves the file's own ctime alone.
             if let Some(directory) = directory.upgrade().filter(|_| is_unchanged && stat.is_file()) {
                 let above = self.directory(directory.clone(), Stat::of(&directory)?)?;
-                return Ok(plain(above.effective.of_entry(None, &Ok(xattrs.clone())), xattrs.clone(), true));
+                return Ok(plain(
+                    above.effective.of_entry(name.as_deref(), false, &Ok(xattrs.clone())),
+                    xattrs.clone(),
+                    true,
+                ));
             }
         }
         // The kernel guards `/proc/PID/maps`, `exe` and the like by the opener's right to trace PID. A site tree's
@@ -187,7 +200,7 @@ impl Resolver {
             stat,
             None,
         );
-        if remembered.is_some() && by_own_xattrs.xattrs.label.is_some() {
+        if has_same_rules && by_own_xattrs.xattrs.label.is_some() {
             return Ok(by_own_xattrs);
         }
         let (parent, name) = match self.directory_of(fd.as_fd(), &stat, root) {

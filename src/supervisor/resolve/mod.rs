@@ -6,16 +6,20 @@
 mod call;
 pub mod devices;
 mod directory;
+mod directory_name;
 mod fast_path;
 pub mod home;
 pub mod inherited;
 mod locate;
+mod moves;
 mod object;
 mod proc;
 mod walk;
+mod warnings;
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
@@ -36,6 +40,8 @@ pub use walk::{LastComponent, Lookup, PathWalk, StatResult};
 
 /// Bounds the climb through `..`, which concurrent renames could otherwise keep going for ever.
 const MAX_DEPTH: usize = 1 << 16;
+/// How often that climb starts again because a directory on its way was renamed.
+const MAX_CLIMBS: usize = 64;
 
 pub struct Resolver {
     pub subject: Subject,
@@ -49,6 +55,9 @@ pub struct Resolver {
     pub anonymous_devices: AnonymousDevices,
     directories: DirectoryCache,
     opened: Mutex<locate::OpenFileCache>,
+    /// What [`Tree::refresh`] last returned.
+    edition: AtomicUsize,
+    pub warnings: warnings::ClosingWarnings,
 }
 
 impl Resolver {
@@ -69,6 +78,8 @@ impl Resolver {
             anonymous_devices: AnonymousDevices::probe()?,
             directories,
             opened: Mutex::default(),
+            edition: AtomicUsize::new(0),
+            warnings: Default::default(),
         };
         // A lookup of `.mls` is refused by name, but the caller could pass in an fd of it.
         let state = sys::privilege::privileged(|| Stat::entry(tree.root.as_fd(), STATE.as_bytes()))?;
@@ -123,9 +134,12 @@ impl Resolver {
         let info = directory.info(&stat, self.store_for(&stat));
         let zone_root = self.zone_roots.get(&stat.file_id());
         let mut effective = match zone_root {
-            Some(zone_root) => zone_root.of_entry(name, &info.xattrs),
-            None => self.inherited(above, stat.device()).of_entry(name, &info.xattrs),
+            Some(zone_root) => zone_root.of_entry(None, true, &info.xattrs),
+            None => self.inherited(above, stat.device()).of_entry(name, true, &info.xattrs),
         };
+        if let Some(place) = self.tree.anchored(&stat) {
+            effective.stored.place = place;
+        }
         effective.is_other_tree = info.is_tree && !zone_root.is_some_and(|it| it.zone == Zone::Tree);
         if directory.file_system == libc::PROC_SUPER_MAGIC as u32 && !self.devices.contains_key(&stat.device()) {
             // A procfs other than the session's shows the host's processes, and its `self` is the supervisor.
@@ -143,7 +157,20 @@ impl Resolver {
 
     /// The object for a directory that was not reached from its parent. It climbs through `..` to the root
     /// of a zone, and applies the labels on the way back down.
-    fn directory(&self, directory: Arc<Directory>, stat: Stat) -> sys::Result<Object> {
+    ///
+    /// Every lookup starts here, so this is where new rules and remembered names are taken up.
+    fn directory(&self, directory: Arc<Directory>, mut stat: Stat) -> sys::Result<Object> {
+        self.edition.store(self.tree.refresh()?, Relaxed);
+        for _ in 0..MAX_CLIMBS {
+            match self.climb(directory.clone(), stat) {
+                Err(Errno::STALE) => stat = Stat::of(&directory)?,
+                climbed => return climbed,
+            }
+        }
+        Err(Errno::STALE)
+    }
+
+    fn climb(&self, directory: Arc<Directory>, stat: Stat) -> sys::Result<Object> {
         let mut below = Vec::new();
         let mut top = (directory, stat);
         while !self.zone_roots.contains_key(&top.1.file_id()) && !Arc::ptr_eq(&top.0, &self.directories.root) {
@@ -157,9 +184,18 @@ impl Resolver {
             }
         }
         let top = self.directory_in(&EffectiveLabel::new(Zone::System, None), None, top.0, top.1);
-        Ok(below
-            .into_iter()
-            .rfold(top, |above, (directory, stat)| self.directory_in(&above.effective, None, directory, stat)))
+        below.into_iter().try_rfold(top, |above, (directory, stat)| {
+            let (place, unnamed) = (&above.effective.place, |it| self.directory_in(&above.effective, None, it, stat));
+            if !place.needs_name(false) {
+                return Ok(unnamed(directory));
+            }
+            let labelled = (!place.needs_name(true)).then(|| unnamed(directory.clone()));
+            if let Some(object) = labelled.filter(|object| object.xattrs.label.is_some()) {
+                return Ok(object);
+            }
+            let name = above.name_of(&directory, &stat)?;
+            Ok(self.directory_in(&above.effective, name.as_deref(), directory, stat))
+        })
     }
 
     pub fn root(&self) -> sys::Result<Object> {
@@ -224,7 +260,7 @@ impl Resolver {
             Ok,
         );
         Object {
-            effective: above.of_entry(entry.as_ref().map(|(_, name)| &**name), &xattrs),
+            effective: above.of_entry(entry.as_ref().map(|(_, name)| &**name), false, &xattrs),
             xattrs: xattrs.unwrap_or_default(),
             fd,
             stat,
@@ -274,7 +310,7 @@ impl Resolver {
     /// The object for something that the supervisor has just created in `parent`, with these xattrs.
     pub fn created(&self, parent: &Object, name: Option<&[u8]>, fd: OwnedFd, stat: Stat, xattrs: Xattrs) -> Object {
         let entry = parent.directory().ok().cloned().zip(name.map(Into::into));
-        let effective = parent.effective.of_entry(name, &Ok(xattrs.clone()));
+        let effective = parent.effective.of_entry(name, stat.is_directory(), &Ok(xattrs.clone()));
         let object =
             Object { fd: ObjectFd::Opened(Arc::new(fd)), stat, xattrs, effective, entry, has_stable_ctime: false };
         self.note_opened(&object);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::directory::Directory;
 use crate::label::Label;
-use crate::policy::{Rule, Sharing, Subject};
+use crate::policy::{Rule, Seal, Sharing, Subject};
 use crate::supervisor::task::failure::{Checked, Failure};
 use crate::sys::stat::Stat;
 use crate::sys::{self, file};
@@ -67,7 +67,7 @@ impl Deref for EffectiveLabel {
 
 impl EffectiveLabel {
     pub fn new(zone: Zone, label: Option<Label>) -> EffectiveLabel {
-        let stored = ObjectLabel { label, sharing: Sharing::Shared };
+        let stored = ObjectLabel::new(label, Sharing::Shared);
         EffectiveLabel { zone, stored, closed: None, is_other_tree: false }
     }
 
@@ -77,10 +77,10 @@ impl EffectiveLabel {
 
     /// The effective label of an entry of this directory: see [`ObjectLabel::of_entry`]. The entry is
     /// closed if its xattrs could not be read, or if the directory is closed or is another tree.
-    pub fn of_entry(&self, name: Option<&[u8]>, xattrs: &sys::Result<Xattrs>) -> EffectiveLabel {
+    pub fn of_entry(&self, name: Option<&[u8]>, is_directory: bool, xattrs: &sys::Result<Xattrs>) -> EffectiveLabel {
         let closed = if self.is_other_tree { Some(Rule::OtherTree) } else { self.closed };
         let (stored, closed) = match xattrs {
-            Ok(xattrs) => (self.stored.of_entry(name, xattrs), closed),
+            Ok(xattrs) => (self.stored.of_entry(name, is_directory, xattrs), closed),
             Err(_) => (self.stored.clone(), closed.or(Some(Rule::BrokenLabel))),
         };
         EffectiveLabel { zone: self.zone, stored, closed, is_other_tree: false }
@@ -101,7 +101,14 @@ impl EffectiveLabel {
     /// file systems every change is refused, whatever the label.
     fn label_for_change(&self, subject: &Subject) -> Result<&Label, Rule> {
         self.enterable_by(subject)?;
-        self.label.as_ref().filter(|_| self.zone.is_persistent() || self.zone.is_private()).ok_or(Rule::System)
+        let label = self.label.as_ref().filter(|_| self.zone.is_persistent() || self.zone.is_private());
+        label.ok_or(Rule::System).and_then(|it| {
+            if self.place.rules.is_readonly {
+                Err(Rule::State /* ReadOnly */)
+            } else {
+                Ok(it)
+            }
+        })
     }
 
     pub fn writable_by(&self, subject: &Subject) -> Result<(), Rule> {
@@ -178,6 +185,11 @@ impl Object {
         self.effective.zone
     }
 
+    /// Its own seal, or else the one that is remembered under its name.
+    pub fn seal(&self) -> Option<&Seal> {
+        self.effective.seal_with(&self.xattrs)
+    }
+
     pub(super) fn directory(&self) -> sys::Result<&Arc<Directory>> {
         if let ObjectFd::Directory(directory) = &self.fd { Ok(directory) } else { Err(sys::Errno::NOTDIR) }
     }
@@ -223,7 +235,7 @@ impl Object {
     /// Whether the session may have what it holds: data, entries, attributes or a link's target.
     pub fn readable(&self, subject: &Subject) -> Checked<()> {
         self.check(self.effective.enterable_by(subject))?;
-        self.check(self.xattrs.seal.as_ref().map_or(Ok(()), |seal| subject.may_open_sealed(seal)))
+        self.check(self.seal().map_or(Ok(()), |seal| subject.may_open_sealed(seal)))
     }
 
     pub fn writable(&self, subject: &Subject) -> Checked<Writable<'_>> {

@@ -51,6 +51,7 @@ impl LastComponent {
     }
 }
 
+#[expect(clippy::large_enum_variant, reason = "a box would cost each lookup an allocation")]
 pub enum StatResult {
     File(Stat),
     Object(Object),

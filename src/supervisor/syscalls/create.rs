@@ -4,6 +4,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::fs::{AtFlags, FileType, Mode, OFlags, RenameFlags};
 
+use super::permit::placement;
 use crate::provenance::{Id, Origin};
 use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::{LastComponent, Object};
@@ -48,10 +49,22 @@ pub fn create(
     last: &LastComponent,
     make: impl FnOnce(BorrowedFd<'_>, &[u8]) -> sys::Result<Option<OwnedFd>>,
 ) -> Checked<Object> {
+    create_as(FileType::RegularFile, call, recorder, last, make)
+}
+
+/// As [`create`]. The rules tell directories and symbolic links from all else, so those must give their `kind`.
+fn create_as(
+    kind: FileType,
+    call: &Call,
+    recorder: &Recorder,
+    last: &LastComponent,
+    make: impl FnOnce(BorrowedFd<'_>, &[u8]) -> sys::Result<Option<OwnedFd>>,
+) -> Checked<Object> {
     let seal = recorder.seal_of(&call.task)?;
     let lock = last.directory.zone().is_persistent().then(|| call.tree().lock()).transpose()?;
     let directory = require_free_name(call, last)?;
     let (fd, name) = (directory.as_fd(), &last.name[..]);
+    placement::check(call, &directory, name, kind)?;
     // Until its xattr is set, a new object inherits its directory's label, and a lower session could open it and keep
     // the fd. So in a lower directory it is made under a staging name, and renamed once labelled.
     let staged = (directory.effective.label.as_ref() != Some(&call.subject().label)).then(staging_name);
@@ -75,11 +88,15 @@ pub fn create(
         }
         Ok(call.resolver().created(&directory, Some(name), new_fd, stat, xattrs))
     });
-    let object = labelled.inspect_err(|_| {
-        // The first error is the one to report. If the cleanup fails too, what is left is hidden or at our label.
-        let _ = rustix::fs::unlinkat(fd, first_name, AtFlags::empty())
-            .or_else(|_| rustix::fs::unlinkat(fd, first_name, AtFlags::REMOVEDIR));
-    })?;
+    // The first error is the one to report. If the cleanup fails too, what is left is hidden or at our label.
+    let remove = |name: &[u8]| {
+        let _ = rustix::fs::unlinkat(fd, name, AtFlags::empty())
+            .or_else(|_| rustix::fs::unlinkat(fd, name, AtFlags::REMOVEDIR));
+    };
+    let object = labelled.inspect_err(|_| remove(first_name))?;
+    if let Some(lock) = &lock {
+        placement::named(call, lock, &directory, name, &object).inspect_err(|_| remove(name))?;
+    }
     drop(lock);
     recorder.created(&call.task, &directory, &object)?;
     Ok(object)
@@ -113,7 +130,7 @@ pub fn last_without_slash(call: &Call, name: ObjectArg) -> Checked<LastComponent
 /// `mkdir` and `mkdirat`.
 pub fn directory(call: &Call, recorder: &Recorder, name: ObjectArg, mode: i32) -> Checked<Reply> {
     let mode = Mode::from_raw_mode(mode as u32);
-    create(call, recorder, &call.last(name)?, |directory, name| {
+    create_as(FileType::Directory, call, recorder, &call.last(name)?, |directory, name| {
         rustix::fs::mkdirat(directory, name, mode).map(|()| None)
     })
     .and(DONE)
@@ -140,5 +157,5 @@ pub fn link(call: &Call, recorder: &Recorder, target: u64, name: ObjectArg) -> C
     require(!target.is_empty(), Errno::NOENT)?;
     let make =
         |directory: BorrowedFd<'_>, name: &[u8]| rustix::fs::symlinkat(&target[..], directory, name).map(|()| None);
-    create(call, recorder, &last_without_slash(call, name)?, make).and(DONE)
+    create_as(FileType::Symlink, call, recorder, &last_without_slash(call, name)?, make).and(DONE)
 }

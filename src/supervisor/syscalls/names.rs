@@ -9,7 +9,9 @@ use std::os::fd::AsFd;
 use rustix::fs::{AtFlags, CWD, RenameFlags};
 
 use super::inotify_filter::Watchers;
+use super::permit::placement;
 use super::{create, permit};
+use crate::policy::Sharing;
 use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::{LastComponent, Object, Writable, Zone};
 use crate::supervisor::taint::Recorder;
@@ -43,6 +45,10 @@ impl LockedEntry {
         self.name.strip_suffix(b"/").unwrap_or(&self.name)
     }
 
+    fn place(&self) -> (&Object, &[u8]) {
+        (&self.directory, self.bare_name())
+    }
+
     fn path(&self) -> Vec<u8> {
         self.directory.path_of(self.bare_name())
     }
@@ -65,19 +71,31 @@ impl LockedEntry {
 
 /// Before an object gets a name in `directory`, stores its inherited label and sharing in its own xattrs. Otherwise it
 /// would inherit the new directory's, and a move could lower it.
-fn persist_inherited(lock: &TreeLock<'_>, object: Writable<'_>, directory: &Object) -> Checked<Xattrs> {
-    let mut xattrs = object.xattrs.clone();
+fn persist_inherited(
+    call: &Call,
+    lock: &TreeLock<'_>,
+    object: Writable<'_>,
+    (directory, name): (&Object, &[u8]),
+) -> Checked<Xattrs> {
+    let (mut xattrs, is_directory) = (object.xattrs.clone(), object.stat.is_directory());
+    placement::check(call, directory, name, object.stat.kind())?;
     if object.zone() != Zone::Tree {
         return Ok(xattrs);
     }
-    if xattrs.label.is_none() && object.effective.label != directory.effective.label {
+    let (old, new) = (&object.effective, directory.effective.of_entry(Some(name), is_directory, &Ok(xattrs.clone())));
+    if is_directory {
+        let kept = directory.effective.of_entry(Some(name), true, &Ok(old.persisted(&xattrs)));
+        call.resolver().prepare_move(lock, &object, &kept, &directory.path_of(name))?;
+    }
+    if old.would_change_to(&new) {
         xattrs = permit::persist_label(lock, object)?;
     }
-    if object.stat.is_directory() && xattrs.sharing.is_none() && object.effective.sharing != directory.effective.sharing
-    {
-        let kept = Xattrs { sharing: Some(object.effective.sharing), ..xattrs.clone() };
+    // What moves to a name that the policy makes strict becomes so.
+    if is_directory && old.sharing != new.sharing && (old.sharing == Sharing::Strict || !new.place.rules.is_strict) {
+        let kept = Xattrs { sharing: Some(old.sharing), ..xattrs.clone() };
         lock.write_xattrs(object.location(), &xattrs, &kept)?;
     }
+    placement::before_naming(lock, directory, name, &object)?;
     Ok(xattrs)
 }
 
@@ -138,6 +156,7 @@ pub fn remove(
     }
     rustix::fs::unlinkat(&entry.directory, &entry.name[..], AtFlags::from_bits_retain(flags as u32))?;
     unindex_name(&lock, object);
+    placement::or_warn(placement::unnamed(call, &lock, &entry.directory, entry.bare_name(), object));
     drop(lock);
     evict_directory(call, watchers, object);
     recorder.removed(&call.task, object, &entry.path());
@@ -176,9 +195,14 @@ pub fn rename(
     let to = LockedEntry::find(call, &to)?;
     require(to.object.is_none() || !flags.contains(RenameFlags::NOREPLACE), Errno::EXIST)?;
     let (moved, other) = (from.check(call)?.ok_or(Errno::NOENT)?, to.check(call)?);
-    let xattrs = persist_inherited(&lock, moved, &to.directory)?;
+    let xattrs = persist_inherited(call, &lock, moved, to.place())?;
     let other_xattrs =
-        other.filter(|_| exchanges).map(|other| persist_inherited(&lock, other, &from.directory)).transpose()?;
+        other.filter(|_| exchanges).map(|other| persist_inherited(call, &lock, other, from.place())).transpose()?;
+    let back = other.filter(|_| exchanges).map(|other| (other, to.place(), from.place()));
+    let moves: Vec<_> = [(moved, from.place(), to.place())].into_iter().chain(back).collect();
+    for (_, from, to) in moves.iter().filter(|(it, ..)| it.stat.is_directory() && it.zone() == Zone::Tree) {
+        lock.copy_names((from.0.as_fd(), from.1), (to.0.as_fd(), to.1))?;
+    }
     // A restore from backup changes inode numbers, so the label may be stored only under the old name.
     index_name(&lock, &moved, &xattrs, &from.directory, from.bare_name())?;
     if let Some(other) = &other {
@@ -188,6 +212,12 @@ pub fn rename(
     rustix::fs::renameat_with(&from.directory, &from.name[..], &to.directory, &to.name[..], flags)?;
     if other.is_some_and(|other| other.stat.file_id() == moved.stat.file_id()) {
         return DONE;
+    }
+    if !exchanges {
+        placement::or_warn(placement::unnamed(call, &lock, &from.directory, from.bare_name(), &moved));
+    }
+    for (object, _, (directory, name)) in &moves {
+        placement::or_warn(placement::named(call, &lock, directory, name, object));
     }
     other.iter().chain([&moved]).for_each(|object| unindex_name(&lock, object));
     index_new_name(&lock, &moved, &xattrs, &to.directory, to.bare_name());
@@ -222,9 +252,10 @@ pub fn link(call: &Call, recorder: &Recorder, from: ObjectArg, to: ObjectArg) ->
         return Err(Errno::PERM.into());
     }
     let writable = object.writable(call.subject())?;
-    let xattrs = persist_inherited(&lock, writable, &directory)?;
+    let xattrs = persist_inherited(call, &lock, writable, (&directory, &last.name))?;
     rustix::fs::linkat(CWD, file::proc_fd_path(&writable), &directory, &last.name[..], AtFlags::SYMLINK_FOLLOW)?;
     index_new_name(&lock, &object, &xattrs, &directory, &last.name);
+    placement::or_warn(placement::named(call, &lock, &directory, &last.name, &object));
     drop(lock);
     recorder.linked(&call.task, &object, &directory.path_of(&last.name));
     DONE

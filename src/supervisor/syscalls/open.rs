@@ -201,6 +201,7 @@ fn open_existing(
     }
     let flags = flags - LOOKUP - OFlags::TRUNC;
     let tasks = call.tasks;
+    permit::placement::remember_found(call, object)?;
     call.resolver().note_opened(object);
     if kind != FileType::RegularFile {
         recorder.opening(&call.task, tasks, object, flags)?;

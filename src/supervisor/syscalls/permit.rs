@@ -1,5 +1,7 @@
 //! Whether an object may be opened. `access` asks the same question.
 
+pub mod placement;
+
 use rustix::fs::FileType;
 
 use crate::policy::Rule;
@@ -8,8 +10,8 @@ use crate::supervisor::resolve::devices::Device;
 use crate::supervisor::resolve::{Object, ProcEntry, Writable, Zone};
 use crate::supervisor::task::failure::Checked;
 use crate::sys::Errno;
-use crate::tree::TreeLock;
 use crate::tree::xattrs::Xattrs;
+use crate::tree::{LabelSource, TreeLock};
 
 /// Checks that the session may open `object` with this access. The kernel checks Unix permissions afterwards.
 pub fn open(call: &Call, object: &Object, reads: bool, writes: bool) -> Checked<()> {
@@ -46,9 +48,10 @@ pub fn open(call: &Call, object: &Object, reads: bool, writes: bool) -> Checked<
 /// Checks that an object may be changed.
 pub fn change<'a>(call: &Call, object: &'a Object) -> Checked<Writable<'a>> {
     let writable = object.writable(call.subject())?;
-    // An unlabelled file with a hard link in a lower directory would be readable there, so label it first.
+    // An unlabelled file with a hard link in a lower directory would be readable there, so label it first. So too
+    // one that has its label by its name: what the session writes must not fall if the owner renames it.
     if !object.stat.is_directory()
-        && object.stat.links() > 1
+        && (object.stat.links() > 1 || object.effective.source != LabelSource::Directory)
         && object.xattrs.label.is_none()
         && object.zone() == Zone::Tree
     {
@@ -57,10 +60,10 @@ pub fn change<'a>(call: &Call, object: &'a Object) -> Checked<Writable<'a>> {
     Ok(writable)
 }
 
-/// Stores the label that an object inherits from its directory in its own xattr.
+/// Stores the label and seal that an object has from its directory, its name or a rule in its own xattrs.
 pub fn persist_label(lock: &TreeLock<'_>, object: Writable<'_>) -> Checked<Xattrs> {
     let old = lock.tree.store.read(object.location())?;
-    let new = Xattrs { label: old.label.clone().or_else(|| object.effective.label.clone()), ..old.clone() };
+    let new = object.effective.persisted(&old);
     lock.write_xattrs(object.location(), &old, &new)?;
     Ok(new)
 }

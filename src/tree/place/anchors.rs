@@ -1,0 +1,203 @@
+//! The anchors: `/`, the tree, the user's real home, and directories that a session adds to the tree. Each is
+//! known by its inode, so its rules and remembered names hold through whichever mount a lookup reaches it.
+//!
+//! Other processes change the names and the policy while a session runs. Looking at both files at each syscall
+//! would be slow, so what was read counts for [`LEASE`], and a command that changes them waits that long.
+
+use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use rustix::fs::{AtFlags, CWD};
+
+use super::links::LinkSearch;
+use super::{Place, RuleTrie};
+use crate::policy::{LARGEST_FILE, PathRules, Policy};
+use crate::sys::privilege::{privileged, with_dac_override};
+use crate::sys::stat::{FileId, Stat, Time};
+use crate::sys::{self, Errno};
+use crate::tree::names::log::{NameChange, NameLog};
+use crate::tree::names::{NameKey, NameTrie};
+use crate::tree::{POLICY, Tree, TreeLock, read_state_file};
+
+const LEASE: Duration = Duration::from_millis(1);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum AnchorKind {
+    System,
+    Home,
+    /// The tree, or a directory that is added to it.
+    Tree,
+}
+
+#[derive(Clone)]
+pub(super) struct Anchor {
+    pub kind: AnchorKind,
+    /// Absolute, and without links.
+    pub path: PathBuf,
+    file_id: FileId,
+    key: NameKey,
+    place: Place,
+}
+
+#[derive(Default)]
+pub struct Anchors {
+    pub names: NameLog,
+    /// Empty until the first lookup, or [`Tree::set_anchors`].
+    anchors: Vec<Anchor>,
+    /// Each set of rules that the policy has had since the tree was opened. They all hold: an editor may be
+    /// caught with half of the file written, and that must uncover nothing.
+    editions: Vec<PathRules>,
+    /// The policy's inode and ctime when it was last read, if that was stable.
+    policy_read: Option<(FileId, Time)>,
+    /// When the files were last looked at, and when this process last changed one.
+    checked: Option<Instant>,
+    changed: Option<Instant>,
+    is_link_search_cut: bool,
+}
+
+/// An officer's command ends only when every session sees the names that it has changed.
+impl Drop for Anchors {
+    fn drop(&mut self) {
+        let Some(changed) = self.changed else { return };
+        if let Err(error) = self.names.sync() {
+            tracing::warn!("cannot write the remembered names to the disk: {error}");
+        }
+        std::thread::sleep(LEASE.saturating_sub(changed.elapsed()));
+    }
+}
+
+impl Anchors {
+    fn set(&mut self, tree: &Tree, home: Option<&Path>, added: &[PathBuf]) -> sys::Result<()> {
+        let outside = [(AnchorKind::System, Path::new("/"))].into_iter().chain(home.map(|it| (AnchorKind::Home, it)));
+        let root = (AnchorKind::Tree, tree.path.clone(), Stat::of(&tree.root)?.file_id());
+        let mut found = vec![root];
+        for (kind, path) in outside.chain(added.iter().map(|path| (AnchorKind::Tree, &**path))) {
+            let stat = with_dac_override(|| Stat::at(CWD, path, AtFlags::empty()))?;
+            found.push((kind, path.to_owned(), stat.file_id()));
+        }
+        let anchor = |(kind, path, file_id): (_, PathBuf, _)| {
+            let key = tree.key_of_path(path.as_os_str().as_bytes())?.unwrap_or_else(|| crate::tree::STATE.into());
+            Ok(Anchor { kind, path, file_id, key, place: Place::default() })
+        };
+        let anchors = found.into_iter().map(anchor).collect::<sys::Result<_>>()?;
+        if self.editions.is_empty() {
+            self.editions.push(tree.policy.paths.clone());
+        }
+        self.apply_rules(tree, anchors)
+    }
+
+    fn apply_rules(&mut self, tree: &Tree, mut anchors: Vec<Anchor>) -> sys::Result<()> {
+        let mut top = RuleTrie::default();
+        for (edition, rules) in self.editions.iter().enumerate() {
+            for anchor in anchors.iter().filter(|anchor| anchor.kind != AnchorKind::System) {
+                let start = rules.start(anchor.kind == AnchorKind::Home, edition);
+                let is_added = anchor.kind == AnchorKind::Tree && anchor.path != tree.path;
+                if is_added && ["HEAD", "objects"].iter().all(|name| anchor.path.join(name).exists()) {
+                    top.add(&anchor.path, &start.entry(b".git", true));
+                } else if start.has_pending() {
+                    top.add(&anchor.path, &start);
+                }
+            }
+        }
+        let LinkSearch { top, is_cut, .. } = LinkSearch::run(tree, &anchors, top)?;
+        anchors.iter_mut().for_each(|anchor| anchor.place = Place::at(&top, &anchor.path, true));
+        (self.anchors, self.is_link_search_cut) = (anchors, is_cut);
+        Ok(())
+    }
+
+    /// Takes up the rules of a policy that has changed. One that does not parse is being edited, and adds none.
+    fn read_policy(&mut self, tree: &Tree) -> sys::Result<()> {
+        let stat = match privileged(|| Stat::entry(tree.state.as_fd(), POLICY.as_bytes())) {
+            Err(Errno::NOENT) => return Ok(()),
+            stat => stat?,
+        };
+        let version = (stat.file_id(), stat.ctime());
+        if self.policy_read == Some(version) {
+            return Ok(());
+        }
+        let is_stable = stat.has_stable_ctime();
+        let bytes = match privileged(|| read_state_file(&tree.state, POLICY, LARGEST_FILE)) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(()),
+            bytes => bytes.map_err(|error| sys::errno(&error))?,
+        };
+        let changed = (bytes != tree.policy.text.as_bytes()).then(|| Policy::parse(&bytes).ok()).flatten();
+        if let Some(policy) = changed.filter(|policy| !self.editions.contains(&policy.paths)) {
+            self.editions.push(policy.paths);
+            let anchors = self.anchors.clone();
+            self.apply_rules(tree, anchors).inspect_err(|_| drop(self.editions.pop()))?;
+        }
+        self.policy_read = is_stable.then_some(version);
+        Ok(())
+    }
+}
+
+impl Tree {
+    /// Says whose home `~/` means, and which directories count as a part of the tree. The paths are absolute and
+    /// without links. Until this is called, the home is `$HOME`.
+    #[expect(dead_code)]
+    pub fn set_anchors(&self, home: Option<&Path>, added: &[PathBuf]) -> sys::Result<()> {
+        self.anchors.lock().set(self, home, added)
+    }
+
+    /// Call before a lookup: takes up the names and rules that other processes have added. It returns a number
+    /// that changes when the rules do. After an error, no lookup may go on.
+    pub fn refresh(&self) -> sys::Result<usize> {
+        let (mut anchors, now) = (self.anchors.lock(), Instant::now());
+        if anchors.checked.is_none_or(|checked| now - checked >= LEASE) {
+            if anchors.anchors.is_empty() {
+                // A home that is missing has nothing for a rule to match.
+                let home = std::env::home_dir().and_then(|home| home.canonicalize().ok());
+                anchors.set(self, home.as_deref(), &[])?;
+            }
+            anchors.names.catch_up(self.state.as_fd())?;
+            anchors.read_policy(self)?;
+            anchors.checked = Some(now);
+        }
+        Ok(anchors.editions.len())
+    }
+
+    /// The place of a directory, if it is an anchor.
+    pub fn anchored(&self, directory: &Stat) -> Option<Place> {
+        let anchors = self.anchors.lock();
+        let anchor = anchors.anchors.iter().find(|anchor| anchor.file_id == directory.file_id())?;
+        Some(Place { names: anchors.names.trie.directory(&anchor.key), ..anchor.place.clone() })
+    }
+
+    /// The real home that `~/` means.
+    #[expect(dead_code)]
+    pub fn real_home(&self) -> Option<PathBuf> {
+        self.anchors.lock().anchors.iter().find(|it| it.kind == AnchorKind::Home).map(|it| it.path.clone())
+    }
+
+    /// Whether the tree was too large to be searched to its end for links that a rule matches.
+    #[expect(dead_code)]
+    pub fn is_link_search_cut(&self) -> bool {
+        self.anchors.lock().is_link_search_cut
+    }
+
+    /// Whether the tree has its file of names. One from an earlier release has not.
+    pub fn remembers_names(&self) -> bool {
+        self.anchors.lock().names.exists()
+    }
+
+    /// Replaces the policy. Every session obeys its rules by path when this returns.
+    #[expect(dead_code)]
+    pub fn write_policy(&self, text: &str) -> std::io::Result<()> {
+        crate::tree::replace_state_file(&self.state, POLICY, text.as_bytes()).map(|()| std::thread::sleep(LEASE))
+    }
+}
+
+impl TreeLock<'_> {
+    pub(in crate::tree) fn change_names(
+        &self,
+        plan: impl FnOnce(&NameTrie) -> sys::Result<Vec<NameChange>>,
+    ) -> sys::Result<()> {
+        let mut anchors = self.tree.anchors.lock();
+        if anchors.names.change(self.tree.state.as_fd(), plan)? {
+            anchors.changed = Some(Instant::now());
+        }
+        Ok(())
+    }
+}

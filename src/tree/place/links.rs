@@ -1,0 +1,197 @@
+//! A rule on a symbolic link covers its target: `~/.ssh` is often a link into a repository of dotfiles.
+//!
+//! The target can be opened by its own path, which passes no link. So the links that rules match are searched for
+//! beforehand, and each rule is started again at its link's target. The link becomes read-only, or a session
+//! could remove it and leave the target uncovered for the next.
+
+use std::collections::VecDeque;
+use std::ffi::OsStr;
+use std::io::Read;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
+
+use rustc_hash::FxHashSet;
+use rustix::fs::{CWD, Dir, FileType, Mode, OFlags, ResolveFlags};
+
+use super::anchors::{Anchor, AnchorKind};
+use super::{Place, RuleTrie};
+use crate::policy::RuleState;
+use crate::sys::privilege::with_dac_override;
+use crate::sys::stat::Stat;
+use crate::sys::{self, Errno, file};
+use crate::tree::xattrs::Location;
+use crate::tree::{MAX_SYMLINKS, Tree, is_reserved};
+
+/// How many entries are listed, nearest first. Beyond that, only the directories that a pattern spells out are.
+const MAX_LISTED: usize = 50_000;
+/// How many levels are listed inside a directory that a rule matches. A browser's profile has many.
+const MAX_DEPTH_IN_MATCH: usize = 2;
+
+/// A directory that is to be listed.
+struct Unlisted {
+    path: PathBuf,
+    place: Place,
+    /// Whether a pattern starts here or spells out the way here.
+    is_spelled_out: bool,
+    depth_in_match: usize,
+}
+
+impl Unlisted {
+    fn start(top: &Arc<RuleTrie>, path: &Path) -> Unlisted {
+        Unlisted { path: path.to_owned(), place: Place::at(top, path, true), is_spelled_out: true, depth_in_match: 0 }
+    }
+
+    fn below(&self, name: &[u8]) -> Unlisted {
+        let (path, place) = (self.path.join(OsStr::from_bytes(name)), self.place.entry(name, true));
+        let depth_in_match = self.depth_in_match + usize::from(self.place.rules.applies());
+        let is_first_match = place.rules.applies() && depth_in_match == 0;
+        let is_spelled_out = self.is_spelled_out && (is_first_match || place.rules.is_on_the_way());
+        Unlisted { path, place, is_spelled_out, depth_in_match }
+    }
+
+    fn can_hold_a_link(&self) -> bool {
+        let rules = &self.place.rules;
+        if rules.applies() { self.depth_in_match < MAX_DEPTH_IN_MATCH } else { rules.can_match_below() }
+    }
+}
+
+pub(super) struct LinkSearch<'a> {
+    tree: &'a Tree,
+    anchors: &'a [Anchor],
+    pub top: Arc<RuleTrie>,
+    pub is_cut: bool,
+    waiting: VecDeque<Unlisted>,
+    /// The links that have been followed.
+    followed: FxHashSet<PathBuf>,
+    listed: usize,
+}
+
+impl<'a> LinkSearch<'a> {
+    pub fn run(tree: &'a Tree, anchors: &'a [Anchor], top: RuleTrie) -> sys::Result<LinkSearch<'a>> {
+        let top = Arc::new(top);
+        let starts = anchors.iter().filter(|anchor| anchor.kind != AnchorKind::System);
+        let waiting = starts.map(|anchor| Unlisted::start(&top, &anchor.path)).collect();
+        let followed = FxHashSet::default();
+        let mut search = LinkSearch { tree, anchors, top, is_cut: false, waiting, followed, listed: 0 };
+        while let Some(next) = search.waiting.pop_front() {
+            if !next.can_hold_a_link() || search.stops_at(&next) {
+                continue;
+            }
+            match search.list(&next) {
+                // It has gone, or no session could get there either.
+                Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP | Errno::ACCESS | Errno::NAMETOOLONG) => {}
+                listed => listed?,
+            }
+        }
+        Ok(search)
+    }
+
+    fn stops_at(&mut self, directory: &Unlisted) -> bool {
+        let stops = self.listed >= MAX_LISTED && !directory.is_spelled_out;
+        self.is_cut |= stops;
+        stops
+    }
+
+    fn list(&mut self, here: &Unlisted) -> sys::Result<()> {
+        let Unlisted { path, place, .. } = here;
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let open = || rustix::fs::openat2(CWD, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS);
+        // Outside the tree we look with no more access than the user has.
+        let mut entries = Dir::new(if path.starts_with(&self.tree.path) { with_dac_override(open) } else { open() }?)?;
+        while let Some(entry) = entries.read().transpose()?.filter(|_| !self.stops_at(here)) {
+            let (name, directory) = (entry.file_name().to_bytes(), entries.fd()?);
+            if name == b"." || name == b".." || is_reserved(name) {
+                continue;
+            }
+            self.listed += 1;
+            let kind = match entry.file_type() {
+                FileType::Unknown => Stat::entry(directory, name).map_or(FileType::Unknown, |stat| stat.kind()),
+                kind => kind,
+            };
+            let path = || path.join(OsStr::from_bytes(name));
+            let followed = match kind {
+                FileType::Directory => {
+                    self.waiting.push_back(here.below(name));
+                    Ok(())
+                }
+                FileType::Symlink => self.follow(directory, name, path(), place),
+                FileType::RegularFile if name == b".git" => self.follow(directory, name, path(), place),
+                _ => Ok(()),
+            };
+            followed.or_else(|error| if error == Errno::NOENT { Ok(()) } else { Err(error) })?;
+        }
+        Ok(())
+    }
+
+    /// Starts the rules of one link at its target. `above` is the place of its directory.
+    fn follow(&mut self, directory: BorrowedFd<'_>, name: &[u8], link: PathBuf, above: &Place) -> sys::Result<()> {
+        let rules = above.entry(name, true).rules;
+        if !rules.applies() && !rules.is_on_the_way() || self.followed.contains(&link) {
+            return Ok(());
+        }
+        let fd = with_dac_override(|| file::open_path(directory, name))?;
+        let stat = Stat::of(&fd)?;
+        let Some(text) = link_text(fd.as_fd(), &stat)? else { return Ok(()) };
+        let Some((target, passed)) = resolve(&link.with_file_name(OsStr::from_bytes(&text))) else { return Ok(()) };
+        let location = Location { fd: fd.as_fd(), stat: &stat, entry: Some((directory, name)) };
+        let own = self.tree.store.read(location).unwrap_or_default();
+        // A link that a session made at the rule's label is no way around the rule. Following it would let that
+        // session raise lower files.
+        let is_at_label = own.label.as_ref().zip(rules.label()).is_some_and(|(own, rule)| own.dominates(rule));
+        let is_sessions = own.origin.is_some();
+        // A link that only lies in a matched directory, as a virtualenv's `python` may, must not hide the system.
+        let is_users = self.anchors.iter().any(|it| it.kind != AnchorKind::System && target.starts_with(&it.path));
+        let is_matched_itself = !above.rules.applies() && !is_sessions;
+        if is_sessions && is_at_label
+            || !is_users && !is_matched_itself
+            || link.starts_with(&target)
+            || Place::at(&self.top, &target, true).rules.includes(&rules)
+            // As in `~/.bash_history -> /dev/null`.
+            || target.starts_with("/dev") && !is_users
+        {
+            return Ok(());
+        }
+        let top = Arc::make_mut(&mut self.top);
+        top.add(&target, &rules);
+        passed.iter().chain([&link]).for_each(|link| top.add(link, &RuleState::readonly()));
+        self.followed.insert(link);
+        self.waiting.push_back(Unlisted::start(&self.top, &target));
+        Ok(())
+    }
+}
+
+/// A link's target, or the directory that a `.git` file stands for: see gitrepository-layout(5).
+fn link_text(fd: BorrowedFd<'_>, stat: &Stat) -> sys::Result<Option<Vec<u8>>> {
+    if !stat.is_file() {
+        return stat.is_link().then(|| file::read_link(fd)).transpose();
+    }
+    let mut bytes = Vec::new();
+    let reader = std::fs::File::from(file::open_for_reading(fd)?);
+    reader.take(libc::PATH_MAX as u64).read_to_end(&mut bytes).map_err(|error| sys::errno(&error))?;
+    Ok(bytes.strip_prefix(b"gitdir: ").map(|path| path.trim_ascii_end().to_vec()))
+}
+
+/// An absolute path without its links, and those links. Its end need not exist. `None` if the links make a loop.
+fn resolve(path: &Path) -> Option<(PathBuf, Vec<PathBuf>)> {
+    let (mut real, mut passed, mut rest) = (PathBuf::new(), Vec::new(), path.to_owned());
+    loop {
+        let mut parts = rest.components();
+        match parts.next() {
+            None => return Some((real, passed)),
+            Some(Component::ParentDir) => _ = real.pop(),
+            Some(Component::CurDir) => {}
+            Some(part) => real.push(part),
+        }
+        rest = parts.as_path().to_owned();
+        if let Ok(target) = real.read_link() {
+            passed.push(real.clone());
+            real.pop();
+            rest = target.join(rest);
+        }
+        if passed.len() > MAX_SYMLINKS || real.as_os_str().len() > libc::PATH_MAX as usize {
+            return None;
+        }
+    }
+}
