@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 const CRATE: [&str; 11] =
     ["sys", "text", "label", "policy", "provenance", "downgrade", "journal", "tree", "officer", "supervisor", "cli"];
-const SUPERVISOR: [&str; 5] = ["task", "resolve", "taint", "syscalls", "runtime"];
+const SUPERVISOR: [&str; 6] = ["task", "resolve", "taint", "net", "syscalls", "runtime"];
 
 fn sources(path: &Path) -> Vec<PathBuf> {
     match fs::read_dir(path) {

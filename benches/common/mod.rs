@@ -61,8 +61,13 @@ impl Bench {
     }
 
     pub fn session(&self) -> Session {
+        self.session_of(&SESSION)
+    }
+
+    /// A session that is started with the words of `runner`.
+    pub fn session_of(&self, runner: &[&str]) -> Session {
         let mut command =
-            self.command(&SESSION, r#"while read -r line; do eval "$line" </dev/null >/dev/null; echo; done"#);
+            self.command(runner, r#"while read -r line; do eval "$line" </dev/null >/dev/null; echo; done"#);
         let mut supervisor = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         Session { replies: BufReader::new(supervisor.stdout.take().unwrap()), supervisor }
     }

@@ -2,6 +2,7 @@
 //! and `cargo test` with a few thousand seeded mutations. A normal build leaves this module out.
 
 mod abi;
+mod net;
 mod stored;
 
 pub struct FuzzTarget {
@@ -12,8 +13,18 @@ pub struct FuzzTarget {
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub const TARGETS: &[FuzzTarget] =
-    &[stored::LABEL, stored::XATTR, stored::JOURNAL, abi::ELF, abi::SHEBANG, abi::SOCKADDR, abi::CMSG];
+pub const TARGETS: &[FuzzTarget] = &[
+    stored::LABEL,
+    stored::XATTR,
+    stored::JOURNAL,
+    abi::ELF,
+    abi::SHEBANG,
+    abi::SOCKADDR,
+    abi::CMSG,
+    net::DNS,
+    net::CLIENT_HELLO,
+    net::HOST,
+];
 
 fn texts(seeds: &[&str]) -> Vec<Vec<u8>> {
     seeds.iter().map(|seed| seed.as_bytes().to_vec()).collect()

@@ -13,7 +13,6 @@ use toml::de::{DeTable, DeValue};
 use super::encoding::{decode, line_at};
 use super::names::{NameTable, Names};
 use super::{Policy, quoted};
-use crate::label::Label;
 use crate::text::Text;
 
 /// What a new tree gets, and where a key that is left out has its value.
@@ -57,11 +56,10 @@ impl Policy {
             file.define(&mut names.categories, table)?;
         }
         let hosts = file.host_rules(&names)?;
-        let network = hosts.unlisted.as_ref().map_or(Label::new(15, 0..1024)?, |labels| labels.low.clone());
         let history = file.or_default("history", |file, list| file.history(list))?;
         let (paths, variables, units) = (file.path_rules(&names)?, file.variable_rules(&names)?, file.units()?);
         let (reviewers, approvals) = (file.reviewers()?, file.approvals()?);
-        Ok(Policy { reviewers, approvals, network, hosts, history, paths, variables, units, names, text: text.clone() })
+        Ok(Policy { reviewers, approvals, hosts, history, paths, variables, units, names, text: text.clone() })
     }
 }
 

@@ -5,7 +5,6 @@
 mod changes;
 mod encoding;
 mod file;
-#[allow(dead_code, reason = "the rules are parsed before the supervisor applies them")]
 pub mod hosts;
 mod names;
 mod paths;
@@ -27,8 +26,6 @@ pub use variables::VariableRules;
 
 #[derive(Clone, Debug)]
 pub struct Policy {
-    /// The lowest label at which a session may use the host's network.
-    pub network: Label,
     pub hosts: hosts::HostRules,
     /// Files in a per-label home, relative to it, whose content counts as typed.
     pub history: Vec<String>,

@@ -142,10 +142,6 @@ impl Subject {
         require(sharing == Sharing::Shared || self.label == *directory, Rule::StrictDirectory)
     }
 
-    pub fn may_use_network(&self, network: &Label) -> Result<(), Rule> {
-        require(self.label == *network, Rule::Network)
-    }
-
     pub fn may_open_sealed(&self, seal: &Seal) -> Result<(), Rule> {
         require(seal.owner == self.uid || self.label.dominates(&seal.isl), Rule::Sealed)
     }

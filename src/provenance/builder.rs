@@ -159,7 +159,10 @@ impl SessionReplay<'_> {
                 let chain = self.chain(node);
                 self.graph[chain].has_unobserved_input = true;
             }
-            Event::Network { node } => drop(self.add(node, Some(ChainKind::Network), StateCause::Start, None)),
+            Event::Network { node, host } => {
+                let chain = self.add(node, Some(ChainKind::Network), StateCause::Start, None);
+                self.graph.hosts.extend(host.map(|host| (chain, host)));
+            }
             Event::Upload { node } => drop(self.add(node, Some(ChainKind::Upload), StateCause::Start, None)),
             Event::Link { by, object, .. } => {
                 if let Some(object) = self.graph.objects.with_key(object.key) {

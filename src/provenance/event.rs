@@ -263,9 +263,12 @@ pub enum Event {
     Unobserved {
         node: Node,
     },
-    /// `node` is the host's network: Public at the session's label.
+    /// `node` is a host that the session is about to reach: Public at the session's label.
     Network {
         node: Node,
+        /// `HOST:PORT`. None stands for any host, as for a socket that accepts connections on the machine's network.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        host: Option<Text>,
     },
     /// `node` is the standard input of a session in a site tree, and no terminal: Public at the session's label.
     Upload {

@@ -57,6 +57,8 @@ pub struct ProvenanceGraph {
     pub objects: Objects,
     /// Each name that a session gave an object, with the state of the process that chose it.
     pub namings: Vec<(ObjectId, StateId)>,
+    /// The `HOST:PORT` of each network chain that has one.
+    pub(super) hosts: rustc_hash::FxHashMap<ChainId, Text>,
     pub(super) versions: Vec<RecordedVersion>,
     pub(super) chains: Vec<Chain>,
     pub(super) states: Vec<NodeState>,

@@ -6,6 +6,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::graph::{ChainKind, CommandId, ObjectId, ProvenanceGraph, StateCause, StateId, VersionId};
 use super::runs::DowngradeRun;
+use crate::text::Text;
 
 /// One object in a lineage. Each is listed once, after the one through which it was first reached.
 #[derive(Debug)]
@@ -17,6 +18,8 @@ pub struct LineageEntry {
     pub commands: Vec<CommandId>,
     /// Whether the content is in what the object holds now, and not only in an earlier version.
     pub is_current: bool,
+    /// The hosts from which content reached it with no object in between, each with the commands that it went through.
+    pub hosts: Vec<(Text, Vec<CommandId>)>,
 }
 
 /// A place in the walk: a state, or every version of an object, for a read whose version is not known.
@@ -156,7 +159,7 @@ impl<'a> LineageWalk<'a> {
 
     fn enter(&mut self, object: ObjectId, parent: Option<usize>, commands: Vec<CommandId>) -> usize {
         *self.index_of.entry(object).or_insert_with(|| {
-            self.lineage.push(LineageEntry { object, parent, commands, is_current: true });
+            self.lineage.push(LineageEntry { object, parent, commands, is_current: true, hosts: Vec::new() });
             self.lineage.len() - 1
         })
     }
@@ -192,6 +195,10 @@ impl<'a> LineageWalk<'a> {
                 }
                 if !self.is_forward {
                     self.pass(id, &mut commands);
+                    let (host, hosts) = (self.graph.hosts.get(&self.graph[id].chain), &mut self.lineage[entry].hosts);
+                    if let Some(host) = host.filter(|host| hosts.iter().all(|(known, _)| known != *host)) {
+                        hosts.push((host.clone(), commands.iter().rev().copied().collect()));
+                    }
                 }
             }
             for point in next(point) {

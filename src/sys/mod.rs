@@ -14,6 +14,7 @@ pub mod probe;
 pub mod seccomp;
 pub mod sender;
 pub mod signal;
+pub mod sock_diag;
 pub mod socket;
 pub mod stat;
 pub mod sticky;

@@ -92,6 +92,15 @@ pub fn in_helper_process<T>(work: &mut dyn FnMut() -> Result<T>) -> Result<T> {
     result
 }
 
+/// Runs `work` in a short-lived process that is in the user and network namespaces of the process behind a pidfd, and
+/// shares our memory and fds. A socket that it makes stays in that network. A process with threads cannot enter them.
+pub fn in_network_of<T>(process: std::os::fd::BorrowedFd<'_>, work: &mut dyn FnMut() -> Result<T>) -> Result<T> {
+    let mut result = Err(Errno::SRCH);
+    let enter = || super::from_nix(nix::sched::setns(process, CloneFlags::CLONE_NEWUSER | CloneFlags::CLONE_NEWNET));
+    privileged(|| vfork(CloneFlags::empty(), &mut || result = enter().and_then(|()| work())))?;
+    result
+}
+
 /// Runs `work` in a new process that shares our memory and fds, and waits for it. `namespaces` are `CLONE_NEW*` flags.
 pub(super) fn vfork(namespaces: CloneFlags, work: &mut dyn FnMut()) -> Result<()> {
     let flags = namespaces | CloneFlags::CLONE_VM | CloneFlags::CLONE_VFORK | CloneFlags::CLONE_FILES;

@@ -5,6 +5,11 @@ use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use super::abi::sockaddr;
 use super::{Result, checked};
 
+/// States of a TCP socket, from `tcp_states.h`.
+pub const TCP_ESTABLISHED: u8 = 1;
+pub const TCP_CLOSE: u8 = 7;
+pub const TCP_LISTEN: u8 = 10;
+
 pub fn create(family: i32, kind: i32, protocol: i32) -> Result<OwnedFd> {
     // SAFETY: `socket` takes no pointer.
     let fd = checked(unsafe { libc::socket(family, kind | libc::SOCK_CLOEXEC, protocol) })?;
@@ -56,30 +61,46 @@ pub fn peer_address(socket: BorrowedFd<'_>) -> Result<Vec<u8>> {
     address(libc::SYS_getpeername, socket)
 }
 
-fn option<const SIZE: usize>(socket: BorrowedFd<'_>, name: i32) -> Result<[u8; SIZE]> {
+/// `setsockopt`, for an option that is an `int`.
+pub fn set_option(socket: BorrowedFd<'_>, level: i32, name: i32, value: i32) -> Result<()> {
+    let (pointer, length) = ((&raw const value).cast(), size_of_val(&value) as u32);
+    // SAFETY: the kernel reads `length` bytes of `value`.
+    checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, pointer, length) }).map(drop)
+}
+
+fn option<const SIZE: usize>(socket: BorrowedFd<'_>, level: i32, name: i32) -> Result<[u8; SIZE]> {
     let (mut value, mut length) = ([0_u8; SIZE], SIZE as u32);
     // SAFETY: the kernel writes at most `length` bytes, and then the length.
-    checked(unsafe {
-        libc::getsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, name, value.as_mut_ptr().cast(), &mut length)
-    })?;
+    checked(unsafe { libc::getsockopt(socket.as_raw_fd(), level, name, value.as_mut_ptr().cast(), &mut length) })?;
     Ok(value)
 }
 
 pub fn family(socket: BorrowedFd<'_>) -> Result<i32> {
-    option(socket, libc::SO_DOMAIN).map(i32::from_ne_bytes)
+    option(socket, libc::SOL_SOCKET, libc::SO_DOMAIN).map(i32::from_ne_bytes)
 }
 
 pub fn kind(socket: BorrowedFd<'_>) -> Result<i32> {
-    option(socket, libc::SO_TYPE).map(i32::from_ne_bytes)
+    option(socket, libc::SOL_SOCKET, libc::SO_TYPE).map(i32::from_ne_bytes)
+}
+
+/// The first field of `TCP_INFO`.
+pub fn tcp_state(socket: BorrowedFd<'_>) -> Result<u8> {
+    option(socket, libc::IPPROTO_TCP, libc::TCP_INFO).map(|[state]| state)
 }
 
 /// `SO_NETNS_COOKIE`: identifies the socket's network namespace, and is never reused.
 pub fn netns_cookie(socket: BorrowedFd<'_>) -> Result<u64> {
-    option(socket, linux_raw_sys::net::SO_NETNS_COOKIE as i32).map(u64::from_ne_bytes)
+    option(socket, libc::SOL_SOCKET, linux_raw_sys::net::SO_NETNS_COOKIE as i32).map(u64::from_ne_bytes)
 }
 
 /// The pid in `SO_PEERCRED`: the process that called `connect`, `listen` or `socketpair` for the other end.
 pub fn peer_pid(socket: BorrowedFd<'_>) -> Result<i32> {
     const { assert!(std::mem::offset_of!(libc::ucred, pid) == 0) };
-    option(socket, libc::SO_PEERCRED).map(i32::from_ne_bytes)
+    option(socket, libc::SOL_SOCKET, libc::SO_PEERCRED).map(i32::from_ne_bytes)
+}
+
+/// The effective uid in `SO_PEERCRED`.
+pub fn peer_uid(socket: BorrowedFd<'_>) -> Result<u32> {
+    const { assert!(std::mem::offset_of!(libc::ucred, uid) == 4) };
+    option(socket, libc::SOL_SOCKET, libc::SO_PEERCRED).map(|[_, _, _, _, uid @ ..]: [u8; 8]| u32::from_ne_bytes(uid))
 }

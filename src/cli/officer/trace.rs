@@ -10,7 +10,7 @@ use super::format::{self, or_else};
 use crate::cli::output::{self, STRONG};
 use crate::label::Label;
 use crate::officer::{Inventory, ResolvedPath};
-use crate::provenance::{LineageEntry, ObjectId};
+use crate::provenance::{CommandId, LineageEntry, ObjectId};
 use crate::text::Text;
 use crate::tree::Tree;
 
@@ -43,6 +43,9 @@ struct TraceJson<'a> {
     /// The object before it in the trace.
     parent: Option<Text>,
     commands: Vec<&'a Text>,
+    /// The hosts that it was made from directly.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    hosts: Vec<&'a Text>,
 }
 
 impl TraceArguments {
@@ -62,13 +65,11 @@ impl TraceArguments {
             return draw(&tree, &inventory, &lineage);
         }
         let mut out = output::data();
-        for LineageEntry { object, parent, commands, .. } in &lineage {
+        for LineageEntry { object, parent, commands, hosts, .. } in &lineage {
+            let (path, hosts) = (inventory.name(&tree, *object), hosts.iter().map(|(host, _)| host).collect());
             let parent = parent.map(|parent| inventory.name(&tree, lineage[parent].object));
             let commands = commands.iter().map(|&command| &graph[command].line).collect();
-            format::json_line(
-                &mut out,
-                &TraceJson { path: inventory.name(&tree, *object), label: inventory.label(*object), parent, commands },
-            )?;
+            format::json_line(&mut out, &TraceJson { path, label: inventory.label(*object), parent, commands, hosts })?;
         }
         Ok(out.flush()?)
     }
@@ -76,7 +77,10 @@ impl TraceArguments {
     fn untouched(&self, path: Text, label: Option<&Label>) -> Result<()> {
         let mut out = output::data();
         if self.json {
-            format::json_line(&mut out, &TraceJson { path, label, parent: None, commands: Vec::new() })?;
+            format::json_line(
+                &mut out,
+                &TraceJson { path, label, parent: None, commands: Vec::new(), hosts: Vec::new() },
+            )?;
         } else {
             writeln!(out, "{path} ({}): no session has read or written it", or_else(label, "no label"))?;
         }
@@ -98,21 +102,29 @@ fn draw(tree: &Tree, inventory: &Inventory, lineage: &[LineageEntry]) -> Result<
             inventory.name(tree, entry.object),
             about(inventory, entry)
         )?;
-        let commands = if index == 0 && lineage.len() == 1 {
+        let commands = if index == 0 && lineage.len() == 1 && entry.hosts.is_empty() {
             inventory.graph().writers(entry.object)
         } else {
             entry.commands.clone()
         };
-        let commands: Vec<_> =
-            commands.into_iter().map(|command| format::command(inventory.graph(), command)).collect();
-        writeln!(out, "{}{}", if commands.is_empty() { "" } else { " by " }, commands.join(", "))?;
+        writeln!(out, "{}", by(inventory, &commands))?;
         let indent = if indent.chars().count() < 3 * DEEPEST { indent + below } else { indent };
+        for (place, (host, commands)) in entry.hosts.iter().enumerate() {
+            let branch =
+                if place + 1 == entry.hosts.len() && children[index].is_empty() { "└─ " } else { "├─ " };
+            writeln!(out, "{indent}{branch}{STRONG}{host}{STRONG:#} (a host){}", by(inventory, commands))?;
+        }
         for (place, &child) in children[index].iter().rev().enumerate() {
             let (branch, below) = if place == 0 { ("└─ ", "   ") } else { ("├─ ", "│  ") };
             waiting.push((child, indent.clone(), branch, below));
         }
     }
     Ok(out.flush()?)
+}
+
+fn by(inventory: &Inventory, commands: &[CommandId]) -> String {
+    let commands: Vec<_> = commands.iter().map(|&command| format::command(inventory.graph(), command)).collect();
+    if commands.is_empty() { String::new() } else { format!(" by {}", commands.join(", ")) }
 }
 
 fn about(inventory: &Inventory, &LineageEntry { object, is_current, .. }: &LineageEntry) -> String {

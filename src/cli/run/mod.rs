@@ -49,9 +49,12 @@ pub struct RunArguments {
     /// The tree to work in [default: the one that holds the current directory]
     #[arg(long, value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
     tree: Option<PathBuf>,
-    /// Use the host's network, at the one label that the policy allows it
+    /// Reach the hosts that the policy gives this label
     #[arg(long)]
     net: bool,
+    /// Show this TCP port of the session on the host's loopback, to your account alone
+    #[arg(long, value_name = "PORT", value_parser = published_port)]
+    publish: Vec<u16>,
     /// Whose session it is: for root, in a site tree
     #[arg(long, value_hint = clap::ValueHint::Username)]
     user: Option<String>,
@@ -74,6 +77,10 @@ enum ProvenanceMode {
     Exact,
     /// Count what a process has open as used, which is faster for a database, and may find more sources
     Opens,
+}
+
+fn published_port(typed: &str) -> Result<u16, &'static str> {
+    typed.parse().ok().filter(|&port| port >= 1024).ok_or("a session listens on a port from 1024 to 65535")
 }
 
 pub fn main() -> ExitCode {
@@ -112,7 +119,8 @@ impl RunArguments {
             ProvenanceMode::Opens => Provenance::Opens,
         });
         tracing::debug!(%label, uid = account.uid, ?command, "starting a session");
-        let launch = Launch { tree, account, label, command, environment, network: self.net, provenance };
+        let published = std::collections::BTreeSet::from_iter(self.publish).into_iter().collect();
+        let launch = Launch { tree, account, label, command, environment, network: self.net, published, provenance };
         let Outcome { status, refusals } = supervisor::run(launch)?;
         if status != 0 && refusals > 0 {
             let calls = if refusals == 1 { "call was" } else { "calls were" };

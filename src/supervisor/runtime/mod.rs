@@ -39,7 +39,7 @@ struct Supervisor {
     blocked: BlockedCalls,
     receivers: notify_loop::Receivers,
     affinity: Affinity,
-    has_network: bool,
+    network: super::net::Network,
     groups: Vec<u32>,
 }
 
@@ -50,8 +50,8 @@ impl Supervisor {
 
     /// Runs the handler of a syscall, whether the listener or the tracer has received it.
     fn answer(&'static self, call: &RawCall) -> sys::Result<Reply> {
-        let Supervisor { recorder, watchers, affinity, execs, replays, has_network, groups, .. } = self;
-        let parts = HandlerParts { recorder, watchers, affinity, execs, replays, has_network: *has_network, groups };
+        let Supervisor { recorder, watchers, affinity, execs, replays, network, groups, .. } = self;
+        let parts = HandlerParts { recorder, watchers, affinity, execs, replays, network, groups };
         syscalls::answer(&self.resolving(call), &parts)
     }
 }
@@ -70,8 +70,10 @@ pub fn run(request: Launch) -> Result<Outcome> {
     std::thread::Builder::new()
         .spawn(move || supervisor.recorder.run_background(&supervisor.tasks))
         .context("cannot start a thread")?;
+    supervisor.network.start(&supervisor.recorder).context("cannot start a thread")?;
     notify_loop::start(supervisor).context("cannot start a thread")?;
     let status = tracer::follow(supervisor, first_fork, terminal).context("lost hold of the session's processes")?;
+    supervisor.network.finish();
     let refusals = supervisor.recorder.close(status)?;
     Ok(Outcome { status, refusals })
 }

@@ -13,6 +13,8 @@ pub struct Launch {
     pub command: Vec<OsString>,
     pub environment: Vec<(OsString, OsString)>,
     pub network: bool,
+    /// The ports of `--publish`, each once.
+    pub published: Vec<u16>,
     /// None is `--no-provenance`.
     pub provenance: Option<Provenance>,
 }

@@ -44,8 +44,7 @@ pub struct HandlerParts {
     pub affinity: &'static Affinity,
     pub execs: &'static ExpectedExecs,
     pub replays: &'static Replays,
-    /// Whether the session was started with `--net`.
-    pub has_network: bool,
+    pub network: &'static crate::supervisor::net::Network,
     /// The user's supplementary groups.
     pub groups: &'static [u32],
 }

@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use super::credentials::Sender;
 use super::socket::{Address, socket_argument};
+use crate::supervisor::net::Network;
 use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::Object;
 use crate::supervisor::taint::Recorder;
@@ -31,7 +32,7 @@ struct Message {
 }
 
 impl Message {
-    fn read(call: &Call, recorder: &Recorder, has_network: bool, socket: &Object, header: u64) -> Checked<Message> {
+    fn read(call: &Call, recorder: &Recorder, network: &Network, socket: &Object, header: u64) -> Checked<Message> {
         let header: MsgHdr = call.task.read_struct(header)?;
         require(header.msg_iovlen <= UIO_MAXIOV, Errno::MSGSIZE)?;
         require(header.msg_controllen <= OPTMEM_MAX, Errno::NOBUFS)?;
@@ -39,7 +40,7 @@ impl Message {
         let parts = msghdr::iovecs(&call.bytes(header.msg_iov, size_of::<IoVec>() * header.msg_iovlen as usize)?)?;
         Ok(Message {
             address: (name_length != 0)
-                .then(|| Address::read(call, recorder, has_network, socket, header.msg_name, name_length))
+                .then(|| Address::read(call, recorder, network, socket, header.msg_name, name_length))
                 .transpose()?,
             parts,
             control: call.bytes(header.msg_control, header.msg_controllen as usize)?,
@@ -74,7 +75,15 @@ fn translate_control(call: &Call, control: &mut [u8]) -> Checked<Vec<OwnedFd>> {
 }
 
 /// Records the flow and sends one message, on our copy of the socket. Returns the number of bytes sent.
-fn send(call: &Call, recorder: &Recorder, socket: &Object, mut message: Message, flags: i32) -> Checked<usize> {
+fn send(
+    call: &Call,
+    recorder: &Recorder,
+    network: &Network,
+    socket: &Object,
+    mut message: Message,
+    flags: i32,
+) -> Checked<usize> {
+    message.address.iter().try_for_each(|address| address.check_host(call, recorder, network, socket, flags))?;
     let (fd, family) = (socket.as_fd(), socket::family(socket.as_fd())?);
     let passed = translate_control(call, &mut message.control)?;
     let sender = Sender::choose(call, family, &mut message.control)?;
@@ -119,28 +128,28 @@ fn send(call: &Call, recorder: &Recorder, socket: &Object, mut message: Message,
     }
 }
 
-pub fn sendto(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Reply> {
+pub fn sendto(call: &Call, recorder: &Recorder, network: &Network) -> Checked<Reply> {
     let socket = socket_argument(call)?;
     let address = (call.int(5) != 0)
-        .then(|| Address::read(call, recorder, has_network, &socket, call.word(4), call.int(5)))
+        .then(|| Address::read(call, recorder, network, &socket, call.word(4), call.int(5)))
         .transpose()?;
     let data = IoVec { iov_base: call.word(1), iov_len: call.word(2) as usize };
     let message = Message { address, parts: vec![data], control: Vec::new() };
-    send(call, recorder, &socket, message, call.int(3)).map(|sent| Reply::Value(sent as i64))
+    send(call, recorder, network, &socket, message, call.int(3)).map(|sent| Reply::Value(sent as i64))
 }
 
-pub fn sendmsg(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Reply> {
+pub fn sendmsg(call: &Call, recorder: &Recorder, network: &Network) -> Checked<Reply> {
     let socket = socket_argument(call)?;
-    send(call, recorder, &socket, Message::read(call, recorder, has_network, &socket, call.word(1))?, call.int(2))
+    send(call, recorder, network, &socket, Message::read(call, recorder, network, &socket, call.word(1))?, call.int(2))
         .map(|sent| Reply::Value(sent as i64))
 }
 
-pub fn sendmmsg(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Reply> {
+pub fn sendmmsg(call: &Call, recorder: &Recorder, network: &Network) -> Checked<Reply> {
     let (socket, count) = (socket_argument(call)?, u64::from(call.int(2) as u32).min(UIO_MAXIOV));
     for index in 0..count {
         let header = call.word(1).wrapping_add(index * MMSGHDR_SIZE);
-        match Message::read(call, recorder, has_network, &socket, header)
-            .and_then(|message| send(call, recorder, &socket, message, call.int(3)))
+        match Message::read(call, recorder, network, &socket, header)
+            .and_then(|message| send(call, recorder, network, &socket, message, call.int(3)))
         {
             Ok(sent) => call.task.write(header.wrapping_add(MSG_LEN_OFFSET), &(sent as u32).to_ne_bytes())?,
             Err(failure) if index == 0 => return Err(failure),

@@ -1,11 +1,13 @@
 //! Sockets and their addresses. We bind and connect our own copy of the program's socket.
 
+use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::fs::{AtFlags, CWD, FileType, Mode, RenameFlags, ResolveFlags};
 
 use super::create::{create, staging_name};
 use crate::policy::Rule;
+use crate::supervisor::net::Network;
 use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::{Object, Zone};
 use crate::supervisor::taint::Recorder;
@@ -15,9 +17,9 @@ use crate::sys::abi::sockaddr;
 use crate::sys::privilege::{in_helper_process, privileged};
 use crate::sys::{self, Errno, file, socket};
 
-/// `socket`. With `--net` the supervisor creates an internet socket, in the host's network namespace.
-pub fn socket(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Reply> {
-    if !has_network || call.int(0) == libc::AF_UNIX {
+/// `socket`. One that is to be in the host's network namespace is made by the supervisor.
+pub fn socket(call: &Call, recorder: &Recorder, network: &Network) -> Checked<Reply> {
+    if !network.uses_host_socket(call.int(0), call.int(1)) {
         return super::transfer::create_channel(call, recorder, Reply::Proceed);
     }
     recorder.check_host_socket(&call.task)?;
@@ -44,7 +46,7 @@ impl Address {
     pub fn read(
         call: &Call,
         recorder: &Recorder,
-        has_network: bool,
+        network: &Network,
         socket: &Object,
         address: u64,
         length: i32,
@@ -56,12 +58,49 @@ impl Address {
         // A socket that came from the caller, at the start or later by `SCM_RIGHTS`, is in another network namespace,
         // and the caller may still hold it. If we bound or connected it for the session, the caller would have a
         // way in, and could be passed fds. So it keeps the peer that it has, and reaches nothing new.
-        if !is_own_network && (!has_network || family == libc::AF_UNIX) {
+        if !is_own_network && !network.uses_host_socket(family, socket::kind(socket.as_fd())?) {
             let has_fixed_peer =
                 socket::kind(socket.as_fd())? != libc::SOCK_DGRAM && socket::peer_address(socket.as_fd()).is_ok();
             return Err(if has_fixed_peer { Errno::ISCONN.into() } else { address.refusal(call) });
         }
         Ok(address)
+    }
+
+    /// Where the kernel would connect or send an Internet socket. None for other sockets, and for `AF_UNSPEC` where
+    /// it means no address. An IPv4 socket sends to an `AF_UNSPEC` address, and an IPv6 one takes an `AF_INET` one.
+    fn inet(&self, is_connecting: bool) -> Checked<Option<SocketAddr>> {
+        let family = match (self.family, sockaddr::family(&self.given)) {
+            (libc::AF_INET | libc::AF_INET6, Some(libc::AF_UNSPEC)) if is_connecting => return Ok(None),
+            (libc::AF_INET6, Some(libc::AF_UNSPEC)) => return Ok(None),
+            (libc::AF_INET, Some(libc::AF_INET | libc::AF_UNSPEC)) | (libc::AF_INET6, Some(libc::AF_INET)) => {
+                libc::AF_INET
+            }
+            (libc::AF_INET6, Some(libc::AF_INET6)) => libc::AF_INET6,
+            (libc::AF_INET | libc::AF_INET6, Some(_)) => return Err(Errno::AFNOSUPPORT.into()),
+            (libc::AF_INET | libc::AF_INET6, None) => return Err(Errno::INVAL.into()),
+            _ => return Ok(None),
+        };
+        Ok(Some(sockaddr::inet(family, &self.given).ok_or(Errno::INVAL)?))
+    }
+
+    /// Checks the host to which a message with these flags is addressed.
+    pub fn check_host(
+        &self,
+        call: &Call,
+        recorder: &Recorder,
+        network: &Network,
+        socket: &Object,
+        flags: i32,
+    ) -> Checked<()> {
+        let is_stream = socket::kind(socket.as_fd())? == libc::SOCK_STREAM;
+        // A stream connects to the address with `MSG_FASTOPEN`, and can after `TCP_FASTOPEN_CONNECT`. Otherwise the
+        // kernel ignores it, but another thread could set that option after a check.
+        match self.inet(is_stream)? {
+            None => Ok(()),
+            Some(to) if !self.is_own_network => network.check_host_socket(call, recorder, socket, to),
+            Some(to) if is_stream => network.check_fast_open(call, recorder, socket, to, flags),
+            Some(to) => network.check_datagram(call, recorder, socket, to),
+        }
     }
 
     fn path(&self) -> Option<&[u8]> {
@@ -73,7 +112,9 @@ impl Address {
             Some(address) => format!("{} port {}", address.ip(), address.port()),
             None => "the host's network".to_owned(),
         };
-        Failure::refused(Rule::Network, shown, Some(call.tree().policy.network.clone()))
+        let unlisted =
+            call.tree().policy.hosts.unlisted.as_ref().filter(|_| call.tree().policy.hosts.listed.is_empty());
+        Failure::refused(Rule::Network, shown, unlisted.map(|labels| labels.low.clone()))
     }
 
     /// For a Unix socket path, checks the socket file and returns it with an address under `/proc/self/fd`, so that a
@@ -94,9 +135,18 @@ impl Address {
     }
 }
 
-pub fn connect(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Reply> {
+pub fn connect(call: &Call, recorder: &'static Recorder, network: &Network) -> Checked<Reply> {
     let socket = socket_argument(call)?;
-    let address = Address::read(call, recorder, has_network, &socket, call.word(1), call.int(2))?;
+    let address = Address::read(call, recorder, network, &socket, call.word(1), call.int(2))?;
+    if let Some(to) = address.inet(true)? {
+        if !address.is_own_network {
+            network.check_host_socket(call, recorder, &socket, to)?;
+        } else if socket::kind(socket.as_fd())? != libc::SOCK_STREAM {
+            network.check_datagram(call, recorder, &socket, to)?;
+        } else if let Some(relay) = network.relay_for(to)? {
+            return network.connect(call, recorder, relay, &socket, to).and(DONE);
+        }
+    }
     // Only CAP_NET_ADMIN may connect a netlink socket to another or to a group. The supervisor, which
     // makes the call, has that capability in the session's network, so the kernel would not refuse.
     require(
@@ -113,10 +163,23 @@ pub fn connect(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<R
     DONE
 }
 
+/// `getpeername`. A relayed socket reports the address that it was given. No check depends on this.
+pub fn peer_address(call: &Call, network: &Network) -> Checked<Reply> {
+    let socket = network.reach.is_relayed().then(|| socket_argument(call)).transpose()?;
+    let Some(peer) = socket.and_then(|socket| network.destination_of(socket.as_fd())) else {
+        return Ok(Reply::Proceed);
+    };
+    let room = usize::try_from(call.task.read_struct::<i32>(call.word(2))?).or(Err(Errno::INVAL))?;
+    let address = sockaddr::from_inet(peer);
+    call.task.write(call.word(1), &address[..room.min(address.len())])?;
+    call.task.write(call.word(2), &(address.len() as u32).to_ne_bytes())?;
+    DONE
+}
+
 /// `bind`. A Unix socket path creates a file, which is checked and labelled as any other.
-pub fn bind(call: &Call, recorder: &Recorder, has_network: bool) -> Checked<Reply> {
+pub fn bind(call: &Call, recorder: &Recorder, network: &Network) -> Checked<Reply> {
     let socket = socket_argument(call)?;
-    let address = Address::read(call, recorder, has_network, &socket, call.word(1), call.int(2))?;
+    let address = Address::read(call, recorder, network, &socket, call.word(1), call.int(2))?;
     recorder.binding_address(address.family, &address.given, call.tasks);
     let Some(path) = address.path() else {
         // We own the session's network, so the kernel would let us have a low port there.

@@ -35,8 +35,8 @@ pub enum ChannelKey {
     Upload,
     /// Any source that the session cannot follow.
     Unknown,
-    /// The host's network, as a source.
-    Network,
+    /// A host as a source, by its `HOST:PORT` if that is known.
+    Network(Option<crate::text::Text>),
     /// Any sink outside the session. It matters only in that it rejects seals.
     Outside,
     /// With [`super::session::Tracking::Off`], every file that the session has opened.
@@ -68,7 +68,7 @@ pub enum ChannelKey {
     SentBeforeConnect,
     /// What is written to any socket, from the first read of one that has no address yet.
     SentAnywhere,
-    /// The seals of what has been written to a Unix socket, wherever that led.
+    /// The seals of what has been written to a socket, wherever that led.
     SealsSentBy(FileId),
     /// What is sent through a socket, as its error queue or a netlink error gives it back.
     ReturnedTo(FileId),
@@ -123,7 +123,7 @@ impl ChannelKey {
     fn add_vertex(&self, graph: &mut TaintGraph) -> VertexId {
         let id = match self {
             Self::TypedInput | Self::AllAnonymous => graph.add_typed_input(),
-            Self::Network | Self::Upload => graph.add(VertexKind::Source),
+            Self::Network(_) | Self::Upload => graph.add(VertexKind::Source),
             Self::Ipc(Ipc::Queue(_)) => graph.add(VertexKind::Channel),
             Self::Ipc(_) | Self::AllOpened | Self::Eventfd(_) | Self::AddressSpace(_) | Self::ReturnedTo(_) => {
                 graph.add(VertexKind::Memory)
@@ -132,7 +132,7 @@ impl ChannelKey {
         };
         match self {
             Self::Unknown => graph.mark_unobserved_input(id),
-            Self::Network => graph.record(Event::Network { node: id }),
+            Self::Network(host) => graph.record(Event::Network { node: id, host: host.clone() }),
             Self::Upload => graph.record(Event::Upload { node: id }),
             Self::Outside => graph.reject_seals(id),
             Self::InTree(_) => {

@@ -69,7 +69,7 @@ impl Collector {
 /// What a listing of all fds of the session has found.
 #[derive(Default)]
 pub struct HeldObjects {
-    objects: FxHashSet<FileId>,
+    pub objects: FxHashSet<FileId>,
     /// Whether any socket has fds in its queue, or a connection that waits to be accepted does.
     has_queued_fds: bool,
 }

@@ -43,6 +43,8 @@ mod tree_channels;
 mod viminfo;
 
 pub use channels::Ipc;
+pub use gc::held_objects;
 pub use processes::truncate_arguments;
 pub use recorder::{Endpoint, Recorder, Span};
 pub use session::Tracking;
+pub use sockets::{RELAY_PORT, RESOLVER_PORT, SessionNetwork};

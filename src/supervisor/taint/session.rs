@@ -37,8 +37,7 @@ pub struct SessionFacts {
     pub tracking: Tracking,
     /// The session's id in the journal.
     pub id: Id,
-    /// The `SO_NETNS_COOKIE` of the session's own network namespace.
-    pub own_network: u64,
+    pub own_network: super::SessionNetwork,
     pub readers: UnobservedReaders,
 }
 

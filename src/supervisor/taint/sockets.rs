@@ -18,6 +18,30 @@ use crate::sys::abi::sockaddr::{self, UnixAddress};
 use crate::sys::stat::FileId;
 use crate::sys::{self, Errno, socket};
 
+/// The supervisor's ports on the session's loopback. They are privileged, so no program can bind them.
+pub const RELAY_PORT: u16 = 1;
+pub const RESOLVER_PORT: u16 = 53;
+
+/// The session's own network namespace, and the ways out of it.
+pub struct SessionNetwork {
+    /// Its `SO_NETNS_COOKIE`.
+    pub cookie: u64,
+    /// Whether the supervisor is at [`RELAY_PORT`], and perhaps at [`RESOLVER_PORT`].
+    pub is_relayed: bool,
+    pub published: Vec<u16>,
+}
+
+impl SessionNetwork {
+    /// Whether a socket address, as [`name`] gives it, is the supervisor's.
+    fn is_supervisors(&self, name: Option<&Vec<u8>>) -> bool {
+        self.is_relayed && [RELAY_PORT, RESOLVER_PORT].iter().any(|&port| name == Some(&port_name(port)))
+    }
+
+    fn published_port(&self, name: Option<&Vec<u8>>) -> Option<u16> {
+        self.published.iter().copied().find(|&port| name == Some(&port_name(port)))
+    }
+}
+
 /// Where a datagram is sent: the `sockaddr` as the program gave it, and the socket file if that is a path.
 pub type Destination<'a> = Option<(&'a [u8], Option<&'a Object>)>;
 
@@ -43,6 +67,12 @@ pub struct Sockets {
     unix: FxHashMap<FileId, UnixSocket>,
     /// For each socket file that the session has bound, the name under which it did.
     bound_files: FxHashMap<FileId, Vec<u8>>,
+    /// The host to which each Internet socket was last pointed. It only names a source: no seal depends on it.
+    hosts: FxHashMap<FileId, crate::text::Text>,
+}
+
+fn port_name(port: u16) -> Vec<u8> {
+    [&b"\0port"[..], &port.to_be_bytes()].concat()
 }
 
 /// The part of a `sockaddr` that tells channels apart: a Unix name or a port. None for an unbound socket.
@@ -51,7 +81,7 @@ fn name(family: i32, address: &[u8]) -> Option<Vec<u8>> {
         let (UnixAddress::Pathname(name) | UnixAddress::Abstract(name)) = sockaddr::unix(address)?;
         return Some(name.to_vec());
     }
-    sockaddr::port(address).filter(|&port| port != 0).map(|port| [&b"\0port"[..], &port.to_be_bytes()].concat())
+    sockaddr::port(address).filter(|&port| port != 0).map(port_name)
 }
 
 fn own_name(family: i32, fd: BorrowedFd<'_>) -> sys::Result<Option<Vec<u8>>> {
@@ -66,7 +96,7 @@ fn peer_name(family: i32, fd: BorrowedFd<'_>) -> sys::Result<Option<Vec<u8>>> {
 }
 
 fn is_in_own_network(session: &SessionFacts, socket: &Object) -> sys::Result<bool> {
-    Ok(socket::netns_cookie(socket.as_fd())? == session.own_network)
+    Ok(socket::netns_cookie(socket.as_fd())? == session.own_network.cookie)
 }
 
 pub fn is_datagram(socket: &Object) -> sys::Result<bool> {
@@ -111,6 +141,11 @@ impl Sockets {
     pub fn forget(&mut self, file_id: FileId) {
         self.unix.remove(&file_id);
         self.bound_files.remove(&file_id);
+        self.hosts.remove(&file_id);
+    }
+
+    pub fn set_host(&mut self, socket: FileId, host: crate::text::Text) {
+        self.hosts.insert(socket, host);
     }
 
     /// Notes that a Unix socket is now bound to `file`. Returns whether that makes the file a tree channel.
@@ -197,8 +232,19 @@ impl Sockets {
                 let keys: Vec<_> = keys.into_iter().flatten().collect();
                 if keys.is_empty() { vec![SentAnywhere] } else { keys }
             }
-            _ if !is_in_own_network(session, socket)? => vec![Network],
-            _ => own_name(family, fd)?.map_or(vec![Unknown, SentAnywhere], |own| vec![SentTo(own), SentBeforeConnect]),
+            _ => {
+                let (network, host) = (&session.own_network, self.hosts.get(&file_id).cloned());
+                let is_relayed = || Ok(network.is_relayed && peer_name(family, fd)? == Some(port_name(RELAY_PORT)));
+                if !is_in_own_network(session, socket)? || is_relayed()? {
+                    return Ok(vec![Network(host)]);
+                }
+                // A relayed socket that has been reset has no peer, and may still hold what its host sent.
+                let own = own_name(family, fd)?;
+                let clients = network.published_port(own.as_ref()).map(|port| format!("clients of localhost:{port}"));
+                let mut keys = own.map_or(vec![Unknown, SentAnywhere], |own| vec![SentTo(own), SentBeforeConnect]);
+                keys.extend(host.into_iter().chain(clients.map(crate::text::Text::new)).map(Some).map(Network));
+                keys
+            }
         })
     }
 
@@ -236,10 +282,19 @@ impl Sockets {
             _ if !is_in_own_network(session, socket)? => return Ok(vec![Outside]),
             _ => {
                 // A stream ignores the address that it is given, so the peer counts as well.
-                let peer = peer_name(family, fd)?;
+                let (network, peer) = (&session.own_network, peer_name(family, fd)?);
+                if network.is_supervisors(peer.as_ref()) && addressed.is_none() {
+                    return Ok(vec![Outside]);
+                }
+                let leaves = network.is_supervisors(peer.as_ref())
+                    || network.is_supervisors(addressed.as_ref())
+                    || !network.published.is_empty()
+                        && network.published_port(own_name(family, fd)?.as_ref()).is_some();
+                // The socket could be connected to the relay before the kernel does this write.
+                let seals = if leaves { Some(Outside) } else { network.is_relayed.then_some(SealsSentBy(file_id)) };
                 let unaddressed = (addressed.is_none() && peer.is_none()).then_some(SentBeforeConnect);
                 let returned = is_datagram(socket)?.then_some(ReturnedTo(file_id));
-                vec![addressed.map(SentTo), peer.map(SentTo), unaddressed, returned]
+                vec![addressed.map(SentTo), peer.map(SentTo), unaddressed, returned, seals]
             }
         };
         keys.push(channels.get(&SentAnywhere).map(|_| SentAnywhere));

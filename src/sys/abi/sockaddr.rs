@@ -4,7 +4,7 @@
 //! kernel takes `AF_UNSPEC` for `AF_INET` in some calls, so a program could otherwise hide a destination.
 
 use std::mem::offset_of;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 
 use libc::{sockaddr_in, sockaddr_in6, sockaddr_storage, sockaddr_un};
 
@@ -45,6 +45,17 @@ pub fn from_path(path: &[u8]) -> Vec<u8> {
     [&AF_UNIX, path].concat()
 }
 
+/// The `sockaddr_in` or `sockaddr_in6` for an address.
+pub fn from_inet(address: SocketAddr) -> Vec<u8> {
+    let start = |family: i32| [(family as libc::sa_family_t).to_ne_bytes(), address.port().to_be_bytes()].concat();
+    match address {
+        SocketAddr::V4(four) => [&start(libc::AF_INET)[..], &four.ip().octets(), &[0; 8]].concat(),
+        SocketAddr::V6(six) => {
+            [&start(libc::AF_INET6)[..], &[0; 4], &six.ip().octets(), &six.scope_id().to_ne_bytes()].concat()
+        }
+    }
+}
+
 fn field<const SIZE: usize>(address: &[u8], offset: usize) -> Option<[u8; SIZE]> {
     address.get(offset..)?.first_chunk().copied()
 }
@@ -62,5 +73,14 @@ pub fn inet(family: i32, address: &[u8]) -> Option<SocketAddr> {
         libc::AF_INET6 => IpAddr::from(field::<16>(address, offset_of!(sockaddr_in6, sin6_addr))?),
         _ => return None,
     };
-    Some(SocketAddr::new(ip, port(address)?))
+    let scope = field(address, offset_of!(sockaddr_in6, sin6_scope_id)).map_or(0, u32::from_ne_bytes);
+    Some(match ip {
+        IpAddr::V4(_) => SocketAddr::new(ip, port(address)?),
+        IpAddr::V6(ip) => SocketAddrV6::new(ip, port(address)?, 0, scope).into(),
+    })
+}
+
+/// The `sa_family` of an address.
+pub fn family(address: &[u8]) -> Option<i32> {
+    field(address, 0).map(libc::sa_family_t::from_ne_bytes).map(i32::from)
 }

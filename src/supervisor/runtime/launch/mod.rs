@@ -13,16 +13,18 @@ use std::io::{Read, Write};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 
 use super::{Launch, Provenance, Supervisor, requirements};
 use crate::policy::Subject;
 use crate::provenance::Event;
+use crate::supervisor::net::{Network, Reach};
 use crate::supervisor::resolve::Resolver;
 use crate::supervisor::resolve::home::Home;
 use crate::supervisor::resolve::inherited::{self, InheritedFds};
 use crate::supervisor::runtime::notify_loop::Receivers;
 use crate::supervisor::syscalls::home::refresh_links;
+use crate::supervisor::taint::SessionNetwork;
 use crate::supervisor::taint::{Recorder, Tracking};
 use crate::supervisor::task::affinity::Affinity;
 use crate::supervisor::task::call::RawCall;
@@ -45,19 +47,14 @@ const NAMESPACES: i32 =
 /// Returns the supervisor, process 1 as it is stopped in its fork of the command, and a site tree's record of the
 /// running session. Nothing of the command has run yet.
 pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Option<Registration>)> {
-    let Launch { tree, account, label, command, mut environment, network, provenance } = request;
+    let Launch { tree, account, label, command, mut environment, network, published, provenance } = request;
     let caller = CallerState::set_aside()?;
     let (tree, subject): (&'static Tree, _) = (Box::leak(Box::new(tree)), Subject { uid: account.uid, label });
     let registration = tree
         .site_group
         .map(|_| tree.register_session(account.uid, &Text::of(&account.name), &subject.label))
         .transpose()?;
-    ensure!(
-        !network || subject.may_use_network(&tree.policy.network).is_ok(),
-        "the network is at {}, so a session at {} cannot use it: leave out --net, or start the session at the network's label",
-        tree.policy.describe(&tree.policy.network),
-        tree.policy.describe(&subject.label),
-    );
+    let reach = Reach::of(tree, &subject.label, network, &published)?;
     let mut inherited =
         sys::launch::take_inherited_fds().context("cannot list the descriptors that were handed in: mount /proc")?;
     let journal = tree.journal()?;
@@ -110,6 +107,9 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
         bail!("the current directory, {path}, is closed to a session at {label}: start it from another");
     }
 
+    let hosts = Network::new(tree, &resolver.subject.label, reach, &published, init)?;
+    let own_network = SessionNetwork { cookie: own_network, is_relayed: reach.is_relayed(), published };
+
     sys::file::chdir_to_proc_self_fd()?;
     let home = Home::new(real_home_path.as_deref());
     let mut journal = journal;
@@ -130,7 +130,7 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
         blocked: Default::default(),
         receivers: Receivers::new(Listener::new(listener)),
         affinity: Affinity::new(),
-        has_network: network,
+        network: hosts,
         groups: account.groups.clone(),
     }));
     let init = supervisor.tasks.insert(init_task(supervisor.recorder.first_process()));

@@ -4,6 +4,7 @@
 //! [`objects`] has the syscalls on names, xattrs and sockets, and [`versions`] has the steps on file versions,
 //! around which the lock is released. [`opens`] has what takes the place of reads and writes with `--provenance opens`.
 
+mod hosts;
 mod objects;
 mod opens;
 mod transfer;
@@ -220,15 +221,16 @@ impl Recorder {
         inherited: &'static InheritedFds,
         journal: Journal,
         tracking: Tracking,
-        own_network: u64,
+        own_network: super::SessionNetwork,
     ) -> Recorder {
+        let cookie = own_network.cookie;
         let id = journal.id();
         let session =
             SessionFacts { tree, resolver, inherited, tracking, id, own_network, readers: Default::default() };
         let state =
             Mutex::new(TaintState { parts: Parts::default(), journal: JournalQueue::new(journal), unlocked_steps: 0 });
         let (originals, wakeup, blocks_syscalls) = Default::default();
-        Recorder { tracking, id, own_network, session, state, originals, wakeup, blocks_syscalls }
+        Recorder { tracking, id, own_network: cookie, session, state, originals, wakeup, blocks_syscalls }
     }
 
     fn lock(&self) -> StateGuard<'_> {

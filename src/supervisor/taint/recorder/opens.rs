@@ -61,6 +61,10 @@ impl Recorder {
         }
         self.list_if_due(task, tasks)?;
         self.journalled(|state| {
+            // Any socket could come to listen on a published port, and `listen` is not seen.
+            if !self.session.own_network.published.is_empty() {
+                self.expose_channels(state, None)?;
+            }
             let channel = state.vertices([ChannelKey::AllAnonymous]);
             let mut hold = |writes| self.open_edges(state, task, FdUse { object: None, writes }, &channel, None);
             hold(true).and_then(|()| hold(false))
@@ -73,10 +77,10 @@ impl Recorder {
         if self.tracking != Tracking::Opens {
             return Ok(());
         }
-        self.journalled(|state| self.expose_channels(state, object))
+        self.journalled(|state| self.expose_channels(state, Some(object)))
     }
 
-    fn expose_channels(&self, state: &mut Parts, blamed: &Object) -> Checked<()> {
+    fn expose_channels(&self, state: &mut Parts, blamed: Option<&Object>) -> Checked<()> {
         let [all, unknown, outside] =
             [ChannelKey::AllAnonymous, ChannelKey::Unknown, ChannelKey::Outside].map(|key| state.channel(key));
         let leak = Edge { from: all, to: outside, propagation: ChannelKey::Outside.propagation() };
@@ -90,11 +94,11 @@ impl Recorder {
         }
         let all = state.channel(ChannelKey::AllAnonymous);
         let edges = state.open_fds.edges_of(sent, all);
-        self.open_permanently(state, &edges, socket)
+        self.open_permanently(state, &edges, Some(socket))
     }
 
-    fn open_permanently(&self, state: &mut Parts, edges: &[Edge], blamed: &Object) -> Checked<()> {
-        seals::flow(&self.session, &mut state.graph, &state.files, edges, Some(blamed))?;
+    pub(super) fn open_permanently(&self, state: &mut Parts, edges: &[Edge], blamed: Option<&Object>) -> Checked<()> {
+        seals::flow(&self.session, &mut state.graph, &state.files, edges, blamed)?;
         edges.iter().for_each(|edge| state.graph.open_permanently(*edge));
         Ok(())
     }
@@ -174,7 +178,7 @@ impl Recorder {
         }
         let is_own_socket = fd_use.object.is_none() && object.stat.kind() == FileType::Socket;
         if is_own_socket && socket::netns_cookie(object.as_fd())? != self.own_network {
-            self.expose_channels(state, object)?;
+            self.expose_channels(state, Some(object))?;
         }
         let ends = match writes {
             true => self.sinks(state, task, Endpoint::Object(object))?,
