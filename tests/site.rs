@@ -50,6 +50,7 @@ mod caller {
         links_in_the_home_show_no_hidden_names,
         a_home_that_is_a_link_is_followed_as_its_user,
         an_o_path_fd_grants_nothing,
+        the_kernel_baseline_weakens_nothing,
         limits_signals_and_umask_are_the_commands_alone,
     );
 }
