@@ -28,10 +28,14 @@ pub use rustix::io::{Errno, Result};
 /// The exit status for a failure of our own, as `env` and `timeout` use it.
 const OWN_FAILURE: u8 = 125;
 
-/// Whether to use the features of kernels after 6.1. Tests set `MLS_KERNEL_BASELINE=1` to run the fallbacks.
+/// Whether to try the features of kernels after 6.1. Tests set `MLS_KERNEL_BASELINE=1` to run the fallbacks.
+///
+/// This may only choose between two ways to the same answer, and must never leave out a check or a restriction.
+/// Under sudo the environment may be an adversary's, who gets no say even in that.
 pub fn newer_features() -> bool {
-    static WANTED: LazyLock<bool> =
-        LazyLock::new(|| std::env::var_os("MLS_KERNEL_BASELINE").is_none_or(|value| value != "1"));
+    static WANTED: LazyLock<bool> = LazyLock::new(|| {
+        std::env::var_os("SUDO_UID").is_some() || std::env::var_os("MLS_KERNEL_BASELINE").is_none_or(|it| it != "1")
+    });
     *WANTED
 }
 
