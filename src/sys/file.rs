@@ -3,7 +3,7 @@
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
+use rustix::fs::{CWD, Dir, FileType, Mode, OFlags, ResolveFlags};
 
 use super::privilege::with_dac_override;
 use super::{Errno, Result, checked};
@@ -38,6 +38,19 @@ pub fn or_by_path<T>(by_descriptor: Result<T>, by_path: impl FnOnce() -> Result<
 /// An `O_PATH` fd for a directory entry. It follows no symbolic link, and opens no device or FIFO.
 pub fn open_path(directory: impl AsFd, name: &[u8]) -> Result<OwnedFd> {
     rustix::fs::openat(directory, name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())
+}
+
+/// An `O_PATH` fd for a path, with `root` as the root directory. It follows no symbolic link.
+pub fn open_in_root(root: impl AsFd, path: &[u8]) -> Result<OwnedFd> {
+    let how = ResolveFlags::IN_ROOT | ResolveFlags::NO_SYMLINKS;
+    rustix::fs::openat2(root, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), how)
+}
+
+/// The name, kind and inode number of each entry of a directory that is open for reading, less `.` and `..`.
+pub fn entries(directory: OwnedFd) -> Result<Vec<(Vec<u8>, FileType, u64)>> {
+    let all = Dir::new(directory)?
+        .map(|entry| entry.map(|it| (it.file_name().to_bytes().to_vec(), it.file_type(), it.ino())));
+    all.filter(|entry| !matches!(entry, Ok((name, ..)) if name == b"." || name == b"..")).collect()
 }
 
 /// Opens a directory entry, and refuses a symbolic link or a mount point. It never waits for a lease or a FIFO's peer.

@@ -1,8 +1,9 @@
 //! What `statx` says about an object.
 
+use std::mem::offset_of;
 use std::os::fd::{AsFd, BorrowedFd};
 
-use rustix::fs::{AtFlags, FileType, StatxFlags, makedev};
+use rustix::fs::{AtFlags, FileType, StatxFlags, Timespec, Timestamps, major, makedev, minor};
 use rustix::time::{ClockId, clock_gettime};
 
 use super::Result;
@@ -82,6 +83,27 @@ impl Stat {
     /// The atime, mtime and ctime, each as seconds and nanoseconds.
     pub(super) fn timespecs(&self) -> [[i64; 2]; 3] {
         [0, 1, 2].map(|which| [self.seconds[which], self.nanoseconds[which].into()])
+    }
+
+    /// The atime and mtime, as `utimensat` takes them.
+    pub fn timestamps(&self) -> Timestamps {
+        let [last_access, last_modification, _] =
+            self.timespecs().map(|[tv_sec, tv_nsec]| Timespec { tv_sec, tv_nsec });
+        Timestamps { last_access, last_modification }
+    }
+
+    /// The same metadata under other device and inode numbers, and with another link count.
+    pub fn with_identity(self, file_id: FileId, links: u32) -> Stat {
+        Stat { file_id, links, ..self }
+    }
+
+    /// Writes what [`Stat::with_identity`] sets into a `struct statx`.
+    pub fn encode_identity(&self, statx: &mut [u8; size_of::<libc::statx>()]) {
+        let mut put = |offset: usize, bytes: &[u8]| statx[offset..][..bytes.len()].copy_from_slice(bytes);
+        put(offset_of!(libc::statx, stx_nlink), &self.links.to_ne_bytes());
+        put(offset_of!(libc::statx, stx_ino), &self.file_id.inode.to_ne_bytes());
+        put(offset_of!(libc::statx, stx_dev_major), &major(self.device()).to_ne_bytes());
+        put(offset_of!(libc::statx, stx_dev_minor), &minor(self.device()).to_ne_bytes());
     }
 
     pub(super) fn mode(&self) -> u32 {

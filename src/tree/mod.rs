@@ -12,6 +12,7 @@ pub mod requests;
 pub mod running;
 mod sidecar;
 mod site;
+pub mod stored_home;
 pub mod xattrs;
 
 use std::fs::File;
@@ -40,7 +41,7 @@ pub const STATE: &str = ".mls";
 /// The prefix of a new object's temporary name. No session can look such a name up, so the object
 /// is out of reach until it has been labelled and renamed.
 pub const STAGING: &str = ".mls-new-";
-/// Where a session has its per-label home.
+/// A session's other name for its home, and the only one if the real home's path cannot be used.
 pub const HOME_IN_SESSION: &str = "/dev/mls/home";
 /// The directories that each session has to itself.
 pub const SCRATCH: [&str; 3] = ["/tmp", "/var/tmp", "/dev/shm"];

@@ -74,7 +74,8 @@ pub fn run_case(file: &str, name: &str) {
     }
 }
 
-/// Temporary directories: `tree`, and beside it `home`, which a session can read as a part of the system.
+/// Temporary directories: `tree`, and beside it `home`. Its `outside` passes for a Git repository, so a session can read it
+/// and not change it, as with the system.
 pub struct World {
     base: TempDir,
     user: Option<u32>,
@@ -84,7 +85,7 @@ impl World {
     pub fn new(user: Option<u32>) -> World {
         let base = tempfile::Builder::new().prefix("mls-test-").tempdir_in("/tmp").unwrap();
         fs::set_permissions(base.path(), fs::Permissions::from_mode(0o755)).unwrap();
-        for name in ["tree", "home", "home/outside", "home/.bin"] {
+        for name in ["tree", "home", "home/outside", "home/outside/.git", "home/.bin"] {
             fs::create_dir(base.path().join(name)).unwrap();
             chown(base.path().join(name), user, user).unwrap();
         }

@@ -1,11 +1,10 @@
 //! From a syscall's path and fd arguments to the objects that they name.
 
-use std::cell::RefCell;
 use std::ops::Deref;
 
 use rustix::fs::{OFlags, ResolveFlags};
 
-use super::home::Home;
+use super::home::KernelLookup;
 use super::inherited::InheritedFds;
 use super::{LastComponent, Lookup, Object, PathWalk, Resolver, StatResult};
 use crate::policy::Subject;
@@ -22,9 +21,6 @@ pub struct Call<'a> {
     resolver: &'static Resolver,
     pub inherited: &'a InheritedFds,
     pub tasks: &'a Tasks,
-    pub home: &'a Home,
-    /// The first symbolic link into the user's real home that a lookup has followed.
-    pub home_link: RefCell<Option<Object>>,
 }
 
 impl Deref for Call<'_> {
@@ -41,9 +37,8 @@ impl<'a> Call<'a> {
         resolver: &'static Resolver,
         inherited: &'a InheritedFds,
         tasks: &'a Tasks,
-        home: &'a Home,
     ) -> Call<'a> {
-        Call { raw, resolver, inherited, tasks, home, home_link: RefCell::default() }
+        Call { raw, resolver, inherited, tasks }
     }
 
     pub fn resolver(&self) -> &'static Resolver {
@@ -61,26 +56,17 @@ impl<'a> Call<'a> {
 
     /// A path walk on the calling thread's behalf. `how` has the restrictions of `openat2`.
     pub fn walk(&self, how: ResolveFlags) -> PathWalk<'_> {
-        let Call { resolver, tasks, home, .. } = self;
-        PathWalk {
-            resolver,
-            tasks,
-            home,
-            caller: &self.task,
-            how,
-            creates: false,
-            reads: None,
-            home_link: &self.home_link,
-        }
+        let Call { resolver, tasks, .. } = self;
+        PathWalk { resolver, tasks, caller: &self.task, how, creates: false, reads: None, kernel: None }
     }
 
     /// The object behind an fd or `AT_FDCWD`, whatever its label.
     pub fn fd_or_cwd(&self, number: i32) -> Checked<Object> {
-        if number == libc::AT_FDCWD {
-            Ok(self.resolver().current_directory(&self.task)?)
-        } else {
-            self.descriptor(number)
-        }
+        let object = match number {
+            libc::AT_FDCWD => self.resolver().current_directory(&self.task)?,
+            number => self.descriptor(number)?,
+        };
+        Ok(self.resolver().in_view(object)?)
     }
 
     pub fn descriptor(&self, number: i32) -> Checked<Object> {
@@ -89,6 +75,17 @@ impl<'a> Call<'a> {
 
     pub fn find(&self, directory: i32, path: &[u8], follow: bool) -> Checked<Lookup> {
         self.walk(ResolveFlags::empty()).find(|| self.fd_or_cwd(directory), path, follow)
+    }
+
+    /// As [`Call::find`], for a path that the kernel will look up next. It makes the stubs that the kernel needs for that.
+    /// Also returns whether the kernel will end in the real home all the same.
+    pub fn find_for_kernel(&self, directory: i32, path: &[u8], follow: bool) -> Checked<(Object, bool)> {
+        let kernel = KernelLookup::default();
+        let walk = PathWalk { kernel: Some(&kernel), ..self.walk(ResolveFlags::empty()) };
+        let object = walk.find(|| self.fd_or_cwd(directory), path, follow)?.existing()?;
+        kernel.passes(&object);
+        kernel.make_stubs(self.resolver)?;
+        Ok((object, kernel.is_astray()))
     }
 
     pub fn find_stat(&self, directory: i32, path: &[u8], follow: bool) -> Checked<StatResult> {
@@ -113,7 +110,7 @@ impl<'a> Call<'a> {
             ObjectArg::Descriptor(number) => {
                 let fd = self.task.descriptor(number)?;
                 require(!rustix::fs::fcntl_getfl(&fd)?.contains(OFlags::PATH), Errno::BADF)?;
-                self.check_visible(self.resolver().locate(fd)?)
+                self.check_visible(self.resolver().in_view(self.resolver().locate(fd)?)?)
             }
             ObjectArg::Path { directory, address, flags } => match self.path_unless_empty(address, flags)? {
                 Some(path) => self.find(directory, &path, flags & libc::AT_SYMLINK_NOFOLLOW == 0)?.existing(),
@@ -122,14 +119,16 @@ impl<'a> Call<'a> {
         }
     }
 
-    /// As [`Call::object`], when only the metadata is wanted.
+    /// As [`Call::object`], when only the metadata is wanted, and as the program is to see it.
     pub fn stat(&self, name: ObjectArg) -> Checked<Stat> {
-        let ObjectArg::Path { directory, address, flags } = name else { return Ok(self.object(name)?.stat) };
+        let shown = |object: Object| self.resolver.shown_stat(object.stat, object.layers.as_deref());
+        let ObjectArg::Path { directory, address, flags } = name else { return self.object(name).map(shown) };
         match self.path_unless_empty(address, flags)? {
             Some(path) => match self.find_stat(directory, &path, flags & libc::AT_SYMLINK_NOFOLLOW == 0)? {
-                StatResult::File(stat) | StatResult::Object(Object { stat, .. }) => Ok(stat),
+                StatResult::File(stat) => Ok(self.resolver.shown_stat(stat, None)),
+                StatResult::Object(object) => Ok(shown(object)),
             },
-            None => Ok(self.check_visible(self.fd_or_cwd(directory)?)?.stat),
+            None => self.check_visible(self.fd_or_cwd(directory)?).map(shown),
         }
     }
 

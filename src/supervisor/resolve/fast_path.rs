@@ -55,7 +55,7 @@ impl Resolver {
         let directory = parent.directory().ok()?;
         let is_fast =
             directory.has_reliable_ctime(&parent.stat) && directory.cached_lookup(&parent.stat, name).is_none();
-        if !is_fast || is_reserved(name) || parent.effective.enterable_by(&self.subject).is_err() {
+        if !is_fast || parent.is_union() || is_reserved(name) || parent.effective.enterable_by(&self.subject).is_err() {
             return None;
         }
         let stat = match Stat::entry(parent.as_fd(), name) {
@@ -117,6 +117,9 @@ impl Resolver {
         }
         if name == b"." || name == b".." || self.devices.contains_key(&parent.stat.device()) {
             return Ok(true);
+        }
+        if parent.layers.is_some() {
+            return Ok(self.entry_in_view(parent, name)?.effective.readable_by(&self.subject).is_ok());
         }
         // A directory can be readable and not searchable. An entry whose label is then out of reach is hidden.
         let fd = match sys::privilege::with_dac_override(|| file::open_path(parent, name)) {

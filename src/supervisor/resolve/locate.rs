@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use rustc_hash::FxHashMap;
-use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
+use rustix::fs::{FileType, OFlags};
 
 use super::directory::Directory;
 use super::object::ObjectFd;
@@ -157,6 +157,7 @@ impl Resolver {
             xattrs,
             effective,
             entry: None,
+            layers: None,
             has_stable_ctime,
         };
         let zone = self.devices.get(&stat.device()).copied();
@@ -221,9 +222,8 @@ impl Resolver {
     fn directory_of(&self, fd: BorrowedFd<'_>, stat: &Stat, root: BorrowedFd<'_>) -> sys::Result<(Object, Box<[u8]>)> {
         let path = file::path_of_fd(fd)?;
         let (above, name) = path.split_at(path.iter().rposition(|&byte| byte == b'/').ok_or(Errno::NOENT)? + 1);
-        let (flags, how) = (OFlags::PATH | OFlags::CLOEXEC, ResolveFlags::IN_ROOT | ResolveFlags::NO_SYMLINKS);
         let fd = sys::privilege::with_dac_override(|| {
-            let fd = rustix::fs::openat2(root, above, flags, Mode::empty(), how)?;
+            let fd = file::open_in_root(root, above)?;
             if Stat::entry(fd.as_fd(), name)?.file_id() == stat.file_id() { Ok(fd) } else { Err(Errno::NOENT) }
         })?;
         let mut parent = self.locate(fd)?;
@@ -235,7 +235,6 @@ impl Resolver {
 
     /// An `O_PATH` fd for an absolute path in the session, following no link. It makes no access check.
     pub fn open_path(&self, path: &[u8]) -> sys::Result<OwnedFd> {
-        let how = ResolveFlags::IN_ROOT | ResolveFlags::NO_SYMLINKS;
-        rustix::fs::openat2(&self.directories.root, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), how)
+        file::open_in_root(&self.directories.root, path)
     }
 }

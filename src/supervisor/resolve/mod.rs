@@ -18,6 +18,7 @@ mod walk;
 mod warnings;
 
 use std::os::fd::{AsFd, OwnedFd};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -32,6 +33,7 @@ use crate::tree::xattrs::{Location, XattrStore, Xattrs};
 use crate::tree::{STATE, Tree, is_reserved};
 pub use call::Call;
 use directory::{Directory, DirectoryCache};
+use home::Home;
 pub use locate::AnonymousDevices;
 pub use object::{EffectiveLabel, Object, Writable, Zone};
 use object::{ObjectFd, ParentEntry};
@@ -48,7 +50,8 @@ pub struct Resolver {
     tree: &'static Tree,
     /// Directories that inherit nothing from above: the tree, the home, and the session's own mounts.
     zone_roots: FxHashMap<FileId, EffectiveLabel>,
-    /// The tree's ancestors. A session may traverse them whatever their labels, or it could not reach the tree.
+    pub home: Home,
+    /// The ancestors of the tree and the home. A session may traverse them whatever their labels, or it could reach neither.
     tree_ancestors: Vec<FileId>,
     /// The zones that are whole file systems, by device.
     devices: FxHashMap<u64, Zone>,
@@ -61,18 +64,20 @@ pub struct Resolver {
 }
 
 impl Resolver {
-    /// `zone_roots` are `O_PATH` fds of directories, each with its zone.
+    /// `zone_roots` are `O_PATH` fds of directories, each with its zone. `home` is where the stored home is mounted.
     pub fn new(
         tree: &'static Tree,
         subject: Subject,
         root: OwnedFd,
         zone_roots: &[(OwnedFd, Zone)],
+        home: &Path,
     ) -> sys::Result<Resolver> {
         let directories = DirectoryCache::new(root)?;
         let mut resolver = Resolver {
             subject,
             tree,
             zone_roots: FxHashMap::default(),
+            home: Home::open(&directories, home.as_os_str().as_encoded_bytes().to_vec())?,
             tree_ancestors: Vec::new(),
             devices: FxHashMap::default(),
             anonymous_devices: AnonymousDevices::probe()?,
@@ -98,7 +103,9 @@ impl Resolver {
             }
             resolver.zone_roots.entry(stat.file_id()).or_insert(effective);
         }
-        for ancestor in tree.path.ancestors().skip(1) {
+        let real_home = resolver.home.real_root().and_then(|root| resolver.zone_roots.get_mut(&root.file_id()));
+        let above_home = real_home.map(|root| root.is_real_home = true).map(|()| home.ancestors().skip(1));
+        for ancestor in tree.path.ancestors().skip(1).chain(above_home.into_iter().flatten()) {
             let stat =
                 sys::privilege::privileged(|| Stat::at(rustix::fs::CWD, ancestor, rustix::fs::AtFlags::empty()))?;
             resolver.tree_ancestors.push(stat.file_id());
@@ -137,7 +144,7 @@ impl Resolver {
             Some(zone_root) => zone_root.of_entry(None, true, &info.xattrs),
             None => self.inherited(above, stat.device()).of_entry(name, true, &info.xattrs),
         };
-        if let Some(place) = self.tree.anchored(&stat) {
+        if let Some(place) = self.tree.anchored(self.home.ruled_as(&stat)) {
             effective.stored.place = place;
         }
         effective.is_other_tree = info.is_tree && !zone_root.is_some_and(|it| it.zone == Zone::Tree);
@@ -151,6 +158,7 @@ impl Resolver {
             xattrs: info.xattrs.unwrap_or_default(),
             effective,
             entry: None,
+            layers: None,
             has_stable_ctime: false,
         }
     }
@@ -203,16 +211,18 @@ impl Resolver {
     }
 
     fn parent(&self, directory: &Object) -> sys::Result<Object> {
+        let directory = directory.layers.as_ref().and_then(|layers| layers.stored.as_ref()).unwrap_or(directory);
         let fd = directory.directory()?;
         if Arc::ptr_eq(fd, &self.directories.root) {
             return Ok(directory.clone());
         }
-        self.directories.parent_of(fd, &directory.stat).and_then(|(parent, stat)| self.directory(parent, stat))
+        let (parent, stat) = self.directories.parent_of(fd, &directory.stat)?;
+        self.in_view(self.directory(parent, stat)?)
     }
 
     /// The same directory with its label read again: it may have been relabelled or moved since its lookup.
     pub fn refresh(&self, directory: &Object) -> sys::Result<Object> {
-        self.directory(directory.directory()?.clone(), Stat::of(directory)?)
+        self.in_view(self.directory(directory.directory()?.clone(), Stat::of(directory)?)?)
     }
 
     /// Our xattrs on anything but a directory.
@@ -265,6 +275,7 @@ impl Resolver {
             fd,
             stat,
             entry,
+            layers: None,
             has_stable_ctime,
         }
     }
@@ -275,16 +286,17 @@ impl Resolver {
         let leads_to_tree = |object: &Object| {
             let file_id = object.stat.file_id();
             self.tree_ancestors.contains(&file_id)
-                || self.zone_roots.get(&file_id).is_some_and(|it| it.zone == Zone::Tree)
+                || self.zone_roots.get(&file_id).is_some_and(|it| it.zone.is_persistent())
         };
         if let Err(rule) = parent.effective.enterable_by(&self.subject) {
-            let passage = self.entry(parent, name).ok().filter(leads_to_tree).ok_or_else(|| parent.refusal(rule))?;
+            let passage =
+                self.entry_in_view(parent, name).ok().filter(leads_to_tree).ok_or_else(|| parent.refusal(rule))?;
             return self.check_visible(passage);
         }
         if is_reserved(name) {
             return Err(Failure::refused(Rule::State, parent.path_of(name), None));
         }
-        self.check_visible(self.entry(parent, name)?)
+        self.check_visible(self.entry_in_view(parent, name)?)
     }
 
     /// Returns the object if the session may see it, or if it is one of the tree's ancestors.
@@ -311,8 +323,15 @@ impl Resolver {
     pub fn created(&self, parent: &Object, name: Option<&[u8]>, fd: OwnedFd, stat: Stat, xattrs: Xattrs) -> Object {
         let entry = parent.directory().ok().cloned().zip(name.map(Into::into));
         let effective = parent.effective.of_entry(name, stat.is_directory(), &Ok(xattrs.clone()));
-        let object =
-            Object { fd: ObjectFd::Opened(Arc::new(fd)), stat, xattrs, effective, entry, has_stable_ctime: false };
+        let object = Object {
+            fd: ObjectFd::Opened(Arc::new(fd)),
+            stat,
+            xattrs,
+            effective,
+            entry,
+            layers: None,
+            has_stable_ctime: false,
+        };
         self.note_opened(&object);
         object
     }

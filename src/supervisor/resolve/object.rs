@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 use super::directory::Directory;
+use super::home::Layers;
 use crate::label::Label;
 use crate::policy::{Rule, Seal, Sharing, Subject};
 use crate::supervisor::task::failure::{Checked, Failure};
@@ -17,7 +18,7 @@ use crate::tree::xattrs::{Location, Xattrs};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Zone {
     Tree,
-    /// The user's lasting home at this label.
+    /// The stored home, which holds this label's changes to the user's real one.
     Home,
     /// The session's own `/tmp`, `/var/tmp` and `/dev/shm`.
     Scratch,
@@ -55,6 +56,8 @@ pub struct EffectiveLabel {
     pub closed: Option<Rule>,
     /// Whether it is the root of another tree, which can be seen but not entered.
     pub is_other_tree: bool,
+    /// Whether it is in the user's real home. That is a part of the system, and a change goes to a copy.
+    pub is_real_home: bool,
 }
 
 impl Deref for EffectiveLabel {
@@ -68,7 +71,7 @@ impl Deref for EffectiveLabel {
 impl EffectiveLabel {
     pub fn new(zone: Zone, label: Option<Label>) -> EffectiveLabel {
         let stored = ObjectLabel::new(label, Sharing::Shared);
-        EffectiveLabel { zone, stored, closed: None, is_other_tree: false }
+        EffectiveLabel { zone, stored, closed: None, is_other_tree: false, is_real_home: false }
     }
 
     pub fn closed(rule: Rule) -> EffectiveLabel {
@@ -83,7 +86,7 @@ impl EffectiveLabel {
             Ok(xattrs) => (self.stored.of_entry(name, is_directory, xattrs), closed),
             Err(_) => (self.stored.clone(), closed.or(Some(Rule::BrokenLabel))),
         };
-        EffectiveLabel { zone: self.zone, stored, closed, is_other_tree: false }
+        EffectiveLabel { zone: self.zone, stored, closed, is_other_tree: false, is_real_home: self.is_real_home }
     }
 
     pub fn readable_by(&self, subject: &Subject) -> Result<(), Rule> {
@@ -143,6 +146,8 @@ pub struct Object {
     pub effective: EffectiveLabel,
     /// A directory has none.
     pub entry: Option<ParentEntry>,
+    /// Of a directory in the home as the session sees it. The other fields are those of one of its layers.
+    pub layers: Option<Arc<Layers>>,
     /// True if its ctime was old enough, before its xattrs were read, that any later change gives it another.
     pub has_stable_ctime: bool,
 }

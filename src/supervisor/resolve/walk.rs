@@ -4,12 +4,11 @@
 //!
 //! The officer's commands have a lookup of their own, and `officer/locate.rs` says why.
 
-use std::cell::RefCell;
 use std::os::fd::AsFd;
 
 use rustix::fs::{Mode, OFlags, ResolveFlags};
 
-use super::home::Home;
+use super::home::KernelLookup;
 use super::{Object, ProcEntry, Resolver, Zone};
 use crate::supervisor::task::failure::{Checked, require};
 use crate::supervisor::task::{Task, Tasks};
@@ -20,7 +19,6 @@ use crate::tree::MAX_SYMLINKS;
 pub struct PathWalk<'a> {
     pub resolver: &'a Resolver,
     pub tasks: &'a Tasks,
-    pub home: &'a Home,
     pub caller: &'a Task,
     /// The restrictions of `openat2`.
     pub how: ResolveFlags,
@@ -28,8 +26,8 @@ pub struct PathWalk<'a> {
     pub creates: bool,
     /// The flags of an `open` that only reads. A regular file at the path's end may come back open with them.
     pub reads: Option<OFlags>,
-    /// Gets the first link into the user's real home that is followed.
-    pub home_link: &'a RefCell<Option<Object>>,
+    /// Set if the kernel is going to look the same path up.
+    pub kernel: Option<&'a KernelLookup>,
 }
 
 /// A path's last name, which has not been looked up.
@@ -154,7 +152,7 @@ impl PathWalk<'_> {
             object => object?,
         };
         let has_slash = last.has_slash;
-        if object.stat.is_link() && (follow || has_slash || self.home.lends_file(&object)) {
+        if object.stat.is_link() && (follow || has_slash) {
             object = match self.follow(state, last.directory, object)? {
                 Lookup::Object(object) => object,
                 Lookup::Missing(last) => {
@@ -167,6 +165,7 @@ impl PathWalk<'_> {
     }
 
     fn step(&self, state: &mut WalkState, here: &Object, name: &[u8]) -> Checked<Object> {
+        self.kernel.inspect(|kernel| kernel.passes(here));
         let next = match name {
             b"" => return self.resolver.check_visible(here.clone()),
             b"." | b".." => {
@@ -175,6 +174,7 @@ impl PathWalk<'_> {
             }
             _ => {
                 let child = self.resolver.child(here, name)?;
+                self.kernel.inspect(|kernel| kernel.finds(self.resolver, here, name, &child));
                 if state.scope.is_some() && child.stat.is_directory() {
                     state.ancestors.push(here.stat);
                 }
@@ -185,7 +185,8 @@ impl PathWalk<'_> {
     }
 
     fn check_xdev(&self, from: &Object, to: Object) -> Checked<Object> {
-        require(!self.how.contains(ResolveFlags::NO_XDEV) || from.stat.mount() == to.stat.mount(), Errno::XDEV)?;
+        let mount_of = |object| self.resolver.home.mount_of(object);
+        require(!self.how.contains(ResolveFlags::NO_XDEV) || mount_of(from) == mount_of(&to), Errno::XDEV)?;
         Ok(to)
     }
 
@@ -218,9 +219,6 @@ impl PathWalk<'_> {
             here = self.check_xdev(&here, state.scope.clone().map_or_else(|| self.resolver.root(), Ok)?)?;
             state.ancestors.clear();
         }
-        if self.home.lends(&link, &target) {
-            self.home_link.borrow_mut().get_or_insert(link);
-        }
         let last = self.resolve_parent(state, here, &target)?;
         self.resolve_last(state, last, true)
     }
@@ -237,7 +235,7 @@ impl PathWalk<'_> {
     pub fn magic_link_target(&self, link: &Object) -> Checked<Object> {
         let (directory, name) = link.entry.as_ref().ok_or(Errno::NOENT)?;
         let fd = rustix::fs::openat(directory, &name[..], OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
-        self.resolver.check_visible(self.resolver.locate_uncached(fd)?)
+        self.resolver.check_visible(self.resolver.in_view(self.resolver.locate_uncached(fd)?)?)
     }
 
     /// A link's target as the caller would read it.

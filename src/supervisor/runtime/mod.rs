@@ -8,7 +8,6 @@ mod tracer;
 
 use anyhow::{Context, Result};
 
-use super::resolve::home::Home;
 use super::resolve::inherited::InheritedFds;
 use super::resolve::{Call, Resolver};
 use super::syscalls::exec::ExpectedExecs;
@@ -30,7 +29,6 @@ pub const OWN_FAILURE: u8 = 125;
 struct Supervisor {
     resolver: &'static Resolver,
     inherited: &'static InheritedFds,
-    home: Home,
     recorder: Recorder,
     tasks: Tasks,
     watchers: Watchers,
@@ -45,7 +43,7 @@ struct Supervisor {
 
 impl Supervisor {
     fn resolving<'a>(&'static self, call: &'a RawCall) -> Call<'a> {
-        Call::new(call, self.resolver, self.inherited, &self.tasks, &self.home)
+        Call::new(call, self.resolver, self.inherited, &self.tasks)
     }
 
     /// Runs the handler of a syscall, whether the listener or the tracer has received it.

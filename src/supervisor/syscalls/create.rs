@@ -4,6 +4,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::fs::{AtFlags, FileType, Mode, OFlags, RenameFlags};
 
+use super::copy_up::{self, Change};
 use super::permit::placement;
 use crate::provenance::{Id, Origin};
 use crate::supervisor::resolve::Call;
@@ -13,8 +14,8 @@ use crate::supervisor::task::call::{DONE, ObjectArg, Reply};
 use crate::supervisor::task::failure::{Checked, require};
 use crate::sys::stat::Stat;
 use crate::sys::{self, Errno, file};
-use crate::tree::STAGING;
 use crate::tree::xattrs::{Location, Xattrs};
+use crate::tree::{STAGING, TreeLock};
 
 /// A random temporary name. Its prefix is reserved, so no session can look it up or list it.
 pub fn staging_name() -> Vec<u8> {
@@ -22,7 +23,7 @@ pub fn staging_name() -> Vec<u8> {
 }
 
 /// The label, id and owner of a new object in `directory`. Objects in a session's tmpfs need none.
-fn new_xattrs(call: &Call, directory: &Object) -> Xattrs {
+pub fn new_xattrs(call: &Call, directory: &Object) -> Xattrs {
     if !directory.zone().is_persistent() {
         return Xattrs::default();
     }
@@ -30,15 +31,26 @@ fn new_xattrs(call: &Call, directory: &Object) -> Xattrs {
     Xattrs { label: Some(call.subject().label.clone()), origin: Some(origin), ..Xattrs::default() }
 }
 
-/// Checks that a name is free and that the session may add it. Returns its directory as it stands now.
-pub fn require_free_name(call: &Call, last: &LastComponent) -> Checked<Object> {
+/// The tree's lock, if a change in `directory` outlasts the session.
+fn lock_for<'a>(call: &Call<'a>, directory: &Object) -> sys::Result<Option<TreeLock<'a>>> {
+    (directory.zone().is_persistent() || directory.layers.is_some()).then(|| call.tree().lock()).transpose()
+}
+
+/// Checks that a name is free and that the session may add it. Returns its directory as it stands now, which in the home
+/// is the stored one. That takes the lock.
+pub fn require_free_name(call: &Call, lock: Option<&TreeLock<'_>>, last: &LastComponent) -> Checked<Object> {
     require(last.is_real_name(), Errno::EXIST)?;
-    let directory = call.resolver().refresh(&last.directory)?;
+    let mut directory = call.resolver().refresh(&last.directory)?;
     match call.resolver().child(&directory, &last.name) {
-        Ok(_) => Err(Errno::EXIST.into()),
-        Err(failure) if failure.is(Errno::NOENT) => directory.entries_changeable(call.subject()).map(|()| directory),
-        Err(failure) => Err(failure),
+        Ok(_) => return Err(Errno::EXIST.into()),
+        Err(failure) if failure.is(Errno::NOENT) => {}
+        Err(failure) => return Err(failure),
     }
+    if let Some(lock) = lock {
+        directory = call.resolver().copy_up_directory(lock, directory)?;
+        call.resolver().remove_stub(lock, &directory, &last.name)?;
+    }
+    directory.entries_changeable(call.subject()).map(|()| directory)
 }
 
 /// Creates an object at `last`, labels it and records it. `make` does the syscall with the directory and name that it
@@ -61,8 +73,8 @@ fn create_as(
     make: impl FnOnce(BorrowedFd<'_>, &[u8]) -> sys::Result<Option<OwnedFd>>,
 ) -> Checked<Object> {
     let seal = recorder.seal_of(&call.task)?;
-    let lock = last.directory.zone().is_persistent().then(|| call.tree().lock()).transpose()?;
-    let directory = require_free_name(call, last)?;
+    let lock = lock_for(call, &last.directory)?;
+    let directory = require_free_name(call, lock.as_ref(), last)?;
     let (fd, name) = (directory.as_fd(), &last.name[..]);
     placement::check(call, &directory, name, kind)?;
     // Until its xattr is set, a new object inherits its directory's label, and a lower session could open it and keep
@@ -103,8 +115,9 @@ fn create_as(
 }
 
 /// `open(O_TMPFILE)`. The file is labelled at once, since `linkat` can give it a name later.
-pub fn unnamed(call: &Call, recorder: &Recorder, directory: &Object, flags: OFlags, mode: Mode) -> Checked<Object> {
+pub fn unnamed(call: &Call, recorder: &Recorder, directory: Object, flags: OFlags, mode: Mode) -> Checked<Object> {
     require(directory.stat.is_directory(), Errno::NOTDIR)?;
+    let directory = &copy_up::object(call, recorder, directory, Change::Content)?;
     directory.entries_changeable(call.subject())?;
     let fd = call.with_umask(|| rustix::fs::openat(directory, c".", flags | OFlags::CLOEXEC, mode))?;
     let (stat, xattrs) = (Stat::of(&fd)?, new_xattrs(call, directory));
@@ -121,7 +134,7 @@ pub fn unnamed(call: &Call, recorder: &Recorder, directory: &Object, flags: OFla
 pub fn last_without_slash(call: &Call, name: ObjectArg) -> Checked<LastComponent> {
     let last = call.last(name)?;
     if last.has_slash {
-        require_free_name(call, &last)?;
+        require_free_name(call, lock_for(call, &last.directory)?.as_ref(), &last)?;
         return Err(Errno::NOENT.into());
     }
     Ok(last)

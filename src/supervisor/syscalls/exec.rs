@@ -92,7 +92,7 @@ pub fn check(
     let path = call.path(call.word(first))?;
     let mut program = match path.is_empty() && flags & libc::AT_EMPTY_PATH != 0 {
         true => call.fd_or_cwd(directory)?,
-        false => call.find(directory, &path, flags & libc::AT_SYMLINK_NOFOLLOW == 0)?.existing()?,
+        false => call.find_for_kernel(directory, &path, flags & libc::AT_SYMLINK_NOFOLLOW == 0)?.0,
     };
     check_executable(call.resolver(), recorder, &program)?;
     if flags & AT_EXECVE_CHECK != 0 {
@@ -112,11 +112,11 @@ pub fn check(
         {
             Executable::Script { interpreter, argument } => (interpreter, argument),
             Executable::Elf { loader } => {
-                break loader.map(|path| call.find(libc::AT_FDCWD, &path, true)?.existing()).transpose()?;
+                break loader.map(|path| call.find_for_kernel(libc::AT_FDCWD, &path, true)).transpose()?.map(|it| it.0);
             }
         };
         require(programs.len() <= MAX_SCRIPT_DEPTH, Errno::LOOP)?;
-        program = call.find(libc::AT_FDCWD, &interpreter, true)?.existing()?;
+        program = call.find_for_kernel(libc::AT_FDCWD, &interpreter, true)?.0;
         check_executable(call.resolver(), recorder, &program)?;
         // The interpreter, its argument and the script's name take the place of the first argument.
         let script = std::mem::replace(&mut name, interpreter.clone());

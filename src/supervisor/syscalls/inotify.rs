@@ -30,8 +30,11 @@ pub fn add(call: &Call, recorder: &Recorder, watchers: &'static Watchers) -> Che
         call.object(call.named(1, if mask & libc::IN_DONT_FOLLOW == 0 { 0 } else { libc::AT_SYMLINK_NOFOLLOW }))?;
     object.readable(call.subject())?;
     if object.stat.is_directory() {
-        recorder.listed(&call.task, &object)?;
+        let real = object.layers.as_ref().and_then(|layers| layers.real.as_ref());
+        recorder.listed(&call.task, real.unwrap_or(&object))?;
     }
+    // In the home, it is in the stored directory that the session's changes happen.
+    let object = call.resolver().stored_layer(&object)?.unwrap_or(object);
     Ok(Reply::Value(watcher.add(&object, mask)?.into()))
 }
 

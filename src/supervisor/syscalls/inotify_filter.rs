@@ -10,11 +10,11 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd, poll};
+use rustix::fs::OFlags;
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
-use rustix::fs::{Dir, OFlags};
 use rustix::net::{AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType};
 
-use crate::supervisor::resolve::{Object, Resolver};
+use crate::supervisor::resolve::{Object, Resolver, Zone};
 use crate::supervisor::task::affinity;
 use crate::sys::abi::inotify::event;
 use crate::sys::affinity::THIS_THREAD;
@@ -133,9 +133,11 @@ impl Watcher {
         watch.mask = if mask & libc::IN_MASK_ADD == 0 { mask } else { watch.mask | mask };
         if object.stat.is_directory() && watch.directory.replace(object.clone()).is_none() {
             // An entry that cannot be read or checked is left out, and so stays hidden.
-            for entry in Dir::new(file::reopen(object, OFlags::RDONLY)?)?.flatten() {
-                let name = entry.file_name().to_bytes();
-                watch.names.extend((self.resolver.is_listed(object, name) == Ok(true)).then(|| name.to_vec()));
+            let directory = self.resolver.in_view(object.clone())?;
+            let real = directory.layers.as_ref().and_then(|layers| layers.real.as_ref());
+            for layer in [object].into_iter().chain(real) {
+                let names = file::entries(file::reopen(layer, OFlags::RDONLY)?)?.into_iter().map(|(name, ..)| name);
+                watch.names.extend(names.filter(|name| self.resolver.is_listed(&directory, name) == Ok(true)));
             }
         }
         Ok(id)
@@ -212,6 +214,11 @@ impl Watcher {
             (mask, cookie) = (mask & !libc::IN_MOVED_TO | libc::IN_CREATE, 0);
         }
         let watch = state.watches.get_mut(&id)?;
+        let is_in_home = watch.directory.as_ref().is_some_and(|directory| directory.zone() == Zone::Home);
+        if is_in_home && mask & libc::IN_CREATE != 0 && watch.names.contains(name) {
+            // A stub or a copy of what was there already.
+            return None;
+        }
         let is_shown = if name.is_empty() {
             true
         } else if mask & DEPARTURES != 0 {

@@ -23,12 +23,22 @@ pub fn entries(call: &Call, recorder: &Recorder) -> Checked<Reply> {
         // The kernel knows which error this is.
         return Err(passthrough::getdents64(fd.as_fd(), &mut []).err().unwrap_or(Errno::NOTDIR).into());
     }
-    let directory = call.resolver().locate_directory(fd.as_fd(), stat)?;
+    let directory = call.resolver().in_view(call.resolver().locate_directory(fd.as_fd(), stat)?)?;
     directory.readable(call.subject())?;
-    recorder.listed(&call.task, &directory)?;
-    let mut batch = vec![0; (call.int(2) as u32 as usize).min(MAX_BATCH_BYTES)];
+    // In the home, the names that can be a source are those of the real directory.
+    let real = directory.layers.as_ref().and_then(|layers| layers.real.as_ref());
+    recorder.listed(&call.task, real.unwrap_or(&directory))?;
+    let room = (call.int(2) as u32 as usize).min(MAX_BATCH_BYTES);
     let format = if call.name == Sysno::getdents64 { DirentFormat::Dirent64 } else { DirentFormat::Legacy };
     let mut shown = Vec::new();
+    if directory.layers.is_some() {
+        let start = rustix::fs::tell(&fd)?;
+        let end = call.resolver().list_union(&directory, start, room, |entry| entry.encode(format, &mut shown))?;
+        call.task.write(call.word(1), &shown)?;
+        rustix::fs::seek(&fd, rustix::fs::SeekFrom::Start(end))?;
+        return Ok(Reply::Value(shown.len() as i64));
+    }
+    let mut batch = vec![0; room];
     // An empty answer means the end, so go on past a batch that is all hidden.
     while shown.is_empty() {
         let filled = passthrough::getdents64(fd.as_fd(), &mut batch)?;

@@ -4,7 +4,8 @@ use std::os::fd::AsFd;
 
 use rustix::fs::{AtFlags, CWD, Gid, Mode, Timespec, Timestamps, Uid};
 
-use super::permit;
+use super::copy_up::Change;
+use super::{copy_up, permit};
 use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::devices::Device;
 use crate::supervisor::taint::Recorder;
@@ -14,18 +15,19 @@ use crate::sys::Errno;
 use crate::sys::file::{or_by_path, proc_fd_path};
 use crate::sys::passthrough::{IntIoctl, ioctl};
 
-pub fn chmod(call: &Call, name: ObjectArg, mode: i32) -> Checked<Reply> {
+pub fn chmod(call: &Call, recorder: &Recorder, name: ObjectArg, mode: i32) -> Checked<Reply> {
     let (object, mode) = (call.object(name)?, Mode::from_raw_mode(mode as u32));
     require(!object.stat.is_link(), Errno::OPNOTSUPP)?;
+    let object = copy_up::object(call, recorder, object, Change::Metadata)?;
     let object = permit::change(call, &object)?;
     or_by_path(rustix::fs::fchmod(object, mode), || rustix::fs::chmod(proc_fd_path(&object), mode))?;
     DONE
 }
 
 /// The `chown` family. `first` is the index of the uid among the arguments.
-pub fn chown(call: &Call, name: ObjectArg, first: usize) -> Checked<Reply> {
+pub fn chown(call: &Call, recorder: &Recorder, name: ObjectArg, first: usize) -> Checked<Reply> {
     let [uid, gid] = [first, first + 1].map(|index| Some(call.int(index) as u32).filter(|&id| id != u32::MAX));
-    let object = call.object(name)?;
+    let object = copy_up::object(call, recorder, call.object(name)?, Change::Metadata)?;
     // We hold the group that opens a site tree, but it is not the user's to give to a file.
     require(gid.is_none() || gid != call.tree().site_group, Errno::PERM)?;
     rustix::fs::chownat(
@@ -76,6 +78,7 @@ pub fn times(call: &Call, recorder: &Recorder, name: ObjectArg, address: u64, un
     if Device::of(&object) == Some(Device::Harmless) && [accessed_part, modified_part] == [now; 2] {
         return DONE;
     }
+    let object = copy_up::object(call, recorder, object, Change::Metadata)?;
     let object = permit::change(call, &object)?;
     recorder.setting_times(&object);
     or_by_path(rustix::fs::futimens(object, &times), || {

@@ -1,11 +1,11 @@
 //! The syscall table, the seccomp filter that is compiled from it, and a handler file for each family of syscalls.
 
+mod copy_up;
 mod create;
 mod credentials;
 mod dispatch;
 pub mod exec;
 pub mod filter;
-pub mod home;
 mod inotify;
 pub mod inotify_filter;
 mod inspect;
@@ -25,7 +25,6 @@ pub mod table;
 pub mod transfer;
 mod xattrs;
 
-use crate::policy::Rule;
 use crate::supervisor::resolve::Call;
 use crate::supervisor::taint::Recorder;
 use crate::supervisor::task::affinity::Affinity;
@@ -55,17 +54,12 @@ pub fn answer(call: &Call, parts: &HandlerParts) -> sys::Result<Reply> {
     let (handler, recorder) = (dispatch::handler(call.name).ok_or(Errno::NOSYS)?, parts.recorder);
     recorder.syscall_returned(&call.task);
     recorder.write_ahead()?;
-    loop {
-        match handler(call, parts).and_then(|reply| transfer::count_new_fd(call, recorder, reply)) {
-            Ok(reply) => return recorder.write_ahead().map(|()| reply),
-            Err(Failure::Kernel(error)) => return Err(error),
-            Err(Failure::Refused(refused)) => {
-                // If it tried to change the real home, it gets a copy of its own, and the handler runs again.
-                if !home::copy_up_followed_link(call, recorder, |_| refused.rule == Rule::System) {
-                    recorder.refused(&call.task, call.name.name(), *refused);
-                    return Err(Errno::ACCESS);
-                }
-            }
+    match handler(call, parts).and_then(|reply| transfer::count_new_fd(call, recorder, reply)) {
+        Ok(reply) => recorder.write_ahead().map(|()| reply),
+        Err(Failure::Kernel(error)) => Err(error),
+        Err(Failure::Refused(refused)) => {
+            recorder.refused(&call.task, call.name.name(), *refused);
+            Err(Errno::ACCESS)
         }
     }
 }

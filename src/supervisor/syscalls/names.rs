@@ -8,6 +8,7 @@ use std::os::fd::AsFd;
 
 use rustix::fs::{AtFlags, CWD, RenameFlags};
 
+use super::copy_up::{self, Change};
 use super::inotify_filter::Watchers;
 use super::permit::placement;
 use super::{create, permit};
@@ -39,6 +40,24 @@ impl LockedEntry {
             object => Some(object?),
         };
         Ok(LockedEntry { directory, name: [&last.name[..], if last.has_slash { b"/" } else { b"" }].concat(), object })
+    }
+
+    /// In the home, takes the stored directory and object in the place of real ones, for the kernel to act on.
+    fn into_stored(self, call: &Call, lock: &TreeLock<'_>) -> Checked<LockedEntry> {
+        let (resolver, name) = (call.resolver(), self.bare_name().to_vec());
+        let directory = resolver.copy_up_directory(lock, self.directory)?;
+        let object = match self.object {
+            Some(object) => Some(resolver.stored_object(lock, &directory, &name, object)?),
+            None => resolver.remove_stub(lock, &directory, &name).map(|()| None)?,
+        };
+        Ok(LockedEntry { directory, object, ..self })
+    }
+
+    /// Whether the real home has a part in the object.
+    fn is_real(&self) -> bool {
+        let has_real_layer = |object: &Object| object.layers.as_ref().is_some_and(|layers| layers.real.is_some());
+        self.directory.layers.is_some()
+            && self.object.as_ref().is_some_and(|object| object.effective.is_real_home || has_real_layer(object))
     }
 
     fn bare_name(&self) -> &[u8] {
@@ -149,8 +168,20 @@ pub fn remove(
     watchers.flush_events(None);
     let lock = call.tree().lock()?;
     let entry = LockedEntry::find(call, &last)?;
+    require(entry.object.is_some(), Errno::NOENT)?;
+    let entry = entry.into_stored(call, &lock)?;
     let object = entry.object.as_ref().ok_or(Errno::NOENT)?;
     entry.check(call)?;
+    match (object.stat.is_directory(), flags) {
+        _ if entry.directory.layers.is_none() => {}
+        (true, libc::AT_REMOVEDIR) => call.resolver().prepare_rmdir(&lock, &entry.directory, entry.bare_name())?,
+        // The whiteout comes first, so it must be certain that the kernel agrees.
+        (false, 0) if !last.has_slash => {
+            passthrough::access(entry.directory.as_fd(), libc::W_OK)?;
+            call.resolver().hide_real_entry(&lock, &entry.directory, entry.bare_name())?;
+        }
+        _ => {}
+    }
     if object.stat.links() > 1 {
         index_name(&lock, object, &object.xattrs, &entry.directory, entry.bare_name())?;
     }
@@ -178,23 +209,29 @@ pub fn rename(
     // `RENAME_WHITEOUT` would leave behind a device node that has no label.
     require(!flags.contains(RenameFlags::WHITEOUT), Errno::PERM)?;
     let (from, to) = (call.last(from)?, call.last(to)?);
-    if from.directory.stat.mount() != to.directory.stat.mount() {
-        // Through a borrowed link, a program's own home is on two mounts.
-        [&from, &to]
-            .into_iter()
-            .filter(|_| call.home_link.borrow().is_some())
-            .try_for_each(|last| last.directory.entries_changeable(call.subject()))?;
-        return Err(Errno::XDEV.into());
-    }
+    let resolver = call.resolver();
+    require(resolver.home.mount_of(&from.directory) == resolver.home.mount_of(&to.directory), Errno::XDEV)?;
     require(from.is_real_name(), Errno::BUSY)?;
     require(to.is_real_name(), if flags.contains(RenameFlags::NOREPLACE) { Errno::EXIST } else { Errno::BUSY })?;
+    [&from].into_iter().chain(exchanges.then_some(&to)).try_for_each(|last| copy_up::whole(call, recorder, last))?;
     watchers.flush_events(None);
     let lock = call.tree().lock()?;
     let from = LockedEntry::find(call, &from)?;
     require(from.object.is_some(), Errno::NOENT)?;
     let to = LockedEntry::find(call, &to)?;
     require(to.object.is_none() || !flags.contains(RenameFlags::NOREPLACE), Errno::EXIST)?;
+    // The real home has got an entry of that name since the copy-up.
+    require(!(from.is_real() || exchanges && to.is_real()), Errno::BUSY)?;
+    let (from, to) = (from.into_stored(call, &lock)?, to.into_stored(call, &lock)?);
     let (moved, other) = (from.check(call)?.ok_or(Errno::NOENT)?, to.check(call)?);
+    resolver.hide_real_entry(&lock, &from.directory, from.bare_name())?;
+    match other {
+        Some(_) if exchanges => resolver.hide_real_entry(&lock, &to.directory, to.bare_name())?,
+        Some(other) if other.stat.is_directory() && moved.stat.is_directory() => {
+            resolver.prepare_rmdir(&lock, &to.directory, to.bare_name())?;
+        }
+        _ => {}
+    }
     let xattrs = persist_inherited(call, &lock, moved, to.place())?;
     let other_xattrs =
         other.filter(|_| exchanges).map(|other| persist_inherited(call, &lock, other, from.place())).transpose()?;
@@ -244,9 +281,11 @@ pub fn linkat(call: &Call, recorder: &Recorder) -> Checked<Reply> {
 /// `link` and `linkat`. It links the checked fd through `/proc/self/fd`, so the source cannot be swapped.
 pub fn link(call: &Call, recorder: &Recorder, from: ObjectArg, to: ObjectArg) -> Checked<Reply> {
     let (object, last) = (call.object(from)?, create::last_without_slash(call, to)?);
+    let is_copied = last.directory.layers.is_some() && !object.stat.is_directory();
+    let object = if is_copied { copy_up::object(call, recorder, object, Change::Metadata)? } else { object };
     let lock = call.tree().lock()?;
-    let directory = create::require_free_name(call, &last)?;
-    require(object.stat.mount() == directory.stat.mount(), Errno::XDEV)?;
+    let directory = create::require_free_name(call, Some(&lock), &last)?;
+    require(call.resolver().home.mount_of(&object) == directory.stat.mount(), Errno::XDEV)?;
     if object.stat.is_directory() {
         passthrough::access(directory.as_fd(), libc::W_OK)?;
         return Err(Errno::PERM.into());

@@ -9,12 +9,13 @@ use std::time::Duration;
 
 use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
 
+use super::copy_up::{self, Change};
 use super::{create, permit};
 use crate::policy::Rule;
 use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::devices::Device;
+use crate::supervisor::resolve::home::KernelLookup;
 use crate::supervisor::resolve::{LastComponent, Lookup, Object, PathWalk, Zone};
-use crate::supervisor::syscalls::home;
 use crate::supervisor::taint::Recorder;
 use crate::supervisor::task::affinity::Affinity;
 use crate::supervisor::task::call::{DONE, ExitCheck, OPENAT2_TAG, Reply};
@@ -38,22 +39,30 @@ struct OpenRequest {
 }
 
 impl OpenRequest {
-    fn find(&self, call: &Call, recorder: &Recorder) -> Checked<Lookup> {
+    fn find(&self, call: &Call, kernel: Option<&KernelLookup>) -> Checked<Lookup> {
         let is_exclusive = self.flags.contains(OFlags::CREATE | OFlags::EXCL) && !self.flags.contains(OFlags::PATH);
         let follow = !self.flags.contains(OFlags::NOFOLLOW) && !is_exclusive;
         let creates = self.flags.contains(OFlags::CREATE) && !self.flags.contains(OFlags::PATH);
         let only_reads = !writes(self.flags) && !self.flags.intersects(NOT_FOR_READING);
         let reads = only_reads.then_some(self.flags - LOOKUP);
-        loop {
-            let found = PathWalk { creates, reads, ..call.walk(self.how) }.find(
-                || call.fd_or_cwd(self.directory),
-                &self.path,
-                follow,
-            )?;
-            if !matches!(&found, Lookup::Object(object) if home::is_adopted_on_entry(call, recorder, object, 2)) {
-                return Ok(found);
-            }
+        let walk = PathWalk { creates, reads, kernel, ..call.walk(self.how) };
+        walk.find(|| call.fd_or_cwd(self.directory), &self.path, follow)
+    }
+
+    /// For `O_PATH`: the object, and the path that the kernel must open if the program's own would not lead there.
+    fn find_for_kernel(&self, call: &Call) -> Checked<(Object, Option<Vec<u8>>)> {
+        let kernel = KernelLookup::default();
+        let object = self.find(call, Some(&kernel))?.existing()?;
+        // With `O_NOFOLLOW` the kernel would open a stub itself, so a path is the better way.
+        let path = (kernel.needs_stubs()
+            || kernel.is_astray()
+            || object.effective.is_real_home && !object.stat.is_directory())
+        .then(|| call.resolver().path_for_kernel(&object))
+        .flatten();
+        if path.is_none() {
+            kernel.make_stubs(call.resolver())?;
         }
+        Ok((object, path))
     }
 }
 
@@ -74,7 +83,10 @@ pub fn open(
     );
     let request = OpenRequest { directory, path: call.path(path)?, flags, mode, how: ResolveFlags::empty() };
     if flags.contains(OFlags::PATH) {
-        return request.find(call, recorder)?.existing().map(|_| Reply::Then(ExitCheck::PathFd));
+        return Ok(Reply::Then(match request.find_for_kernel(call)? {
+            (_, None) => ExitCheck::PathFd,
+            (_, path) => ExitCheck::PathFdByOpenat { flags: flags.bits() as i32, path },
+        }));
     }
     perform(call, recorder, affinity, &request)
 }
@@ -107,10 +119,10 @@ pub fn openat2(call: &Call, recorder: &Recorder, affinity: &Affinity) -> Checked
         (flags - (OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC)).is_empty(),
         Errno::INVAL,
     )?;
-    let object = request.find(call, recorder)?.existing()?;
+    let (object, path) = request.find_for_kernel(call)?;
     // The other `RESOLVE_*` flags can only fail a lookup, and ours has passed. `RESOLVE_IN_ROOT` changes where the path
     // leads, so the `openat` gets the resolved path.
-    let path = how.contains(ResolveFlags::IN_ROOT).then(|| file::path_of_fd(&object)).transpose()?;
+    let path = how.contains(ResolveFlags::IN_ROOT).then(|| file::path_of_fd(&object)).transpose()?.or(path);
     Ok(Reply::Then(ExitCheck::PathFdByOpenat { flags: flags.bits() as i32, path }))
 }
 
@@ -121,12 +133,13 @@ fn perform(call: &Call, recorder: &Recorder, affinity: &Affinity, request: &Open
     require(!(creates && flags.contains(OFlags::DIRECTORY)), Errno::INVAL)?;
     require(!flags.contains(TMPFILE) || flags.contains(OFlags::DIRECTORY) && writes(flags), Errno::INVAL)?;
     loop {
-        let made = match request.find(call, recorder)? {
+        let made = match request.find(call, None)? {
             Lookup::Object(_) if flags.contains(OFlags::CREATE | OFlags::EXCL) => return Err(Errno::EXIST.into()),
             Lookup::Object(directory) if flags.contains(TMPFILE) => {
-                create::unnamed(call, recorder, &directory, flags, request.mode)
+                create::unnamed(call, recorder, directory, flags, request.mode)
             }
             Lookup::Object(object) => {
+                let object = copy_up_for_writing(call, recorder, object, flags)?;
                 return Ok(Reply::descriptor(
                     open_existing(call, recorder, affinity, &object, flags)?,
                     flags.bits() as i32,
@@ -152,6 +165,18 @@ fn perform(call: &Call, recorder: &Recorder, affinity: &Affinity, request: &Open
 
 fn writes(flags: OFlags) -> bool {
     flags & OFlags::ACCMODE != OFlags::RDONLY
+}
+
+/// The file that an open with these flags writes, if it is one of the real home. Any other object is returned as it is.
+fn copy_up_for_writing(call: &Call, recorder: &Recorder, object: Object, flags: OFlags) -> Checked<Object> {
+    let changes = (writes(flags) || flags.contains(OFlags::TRUNC)) && !flags.contains(OFlags::DIRECTORY);
+    if !changes || !object.effective.is_real_home || !object.stat.is_file() {
+        return Ok(object);
+    }
+    require_free_descriptor(call)?;
+    // The bytes are left out only if the open cannot fail after that, which would leave the file empty.
+    let is_plain = flags & (OFlags::ACCMODE | OFlags::TRUNC | OFlags::DIRECT) == OFlags::WRONLY | OFlags::TRUNC;
+    copy_up::object(call, recorder, object, if is_plain { Change::Truncation } else { Change::Content })
 }
 
 /// Fails with `EMFILE` if the tracee has no free fd, as the kernel does before it creates or truncates anything. An fd
@@ -280,6 +305,7 @@ pub fn truncate(call: &Call, recorder: &Recorder, affinity: &Affinity) -> Checke
     let object = call.object(call.named(0, 0))?;
     require(!object.stat.is_directory(), Errno::ISDIR)?;
     require(object.stat.is_file(), Errno::INVAL)?;
+    let object = copy_up::object(call, recorder, object, Change::Content)?;
     let fd = open_existing(call, recorder, affinity, &object, OFlags::WRONLY)?;
     super::transfer::check_size_limit(call, &object, length)?;
     super::transfer::resize(call, recorder, &object, fd.as_fd(), length)?;

@@ -5,6 +5,7 @@ use std::os::fd::AsFd;
 
 use rustix::fs::XattrFlags;
 
+use super::copy_up::{self, Change};
 use super::replays::Replays;
 use super::{permit, query};
 use crate::policy::Rule;
@@ -106,6 +107,11 @@ pub fn list(call: &Call, recorder: &Recorder, name: ObjectArg, buffer: Buffer) -
     copy_out(call, &shown.into_iter().map(CStr::to_bytes_with_nul).collect::<Vec<_>>().concat(), buffer)
 }
 
+/// The object whose xattr is to change. Whether that takes write permission or ownership is left to the kernel.
+fn object_to_change(call: &Call, recorder: &Recorder, name: ObjectArg) -> Checked<Object> {
+    copy_up::object(call, recorder, call.object(name)?, Change::Metadata)
+}
+
 /// Checks a change of an xattr and makes it with `apply`. If `is_content`, it is recorded as a write.
 fn change(
     call: &Call,
@@ -140,7 +146,7 @@ pub fn set(
     require(flags & !(libc::XATTR_CREATE | libc::XATTR_REPLACE) == 0, Errno::INVAL)?;
     let key = key(call, key_address)?;
     require(size <= LARGEST as u64, Errno::TOOBIG)?;
-    let (value, object) = (call.bytes(address, size as usize)?, call.object(name)?);
+    let (value, object) = (call.bytes(address, size as usize)?, object_to_change(call, recorder, name)?);
     // Such an ACL is a mere `chmod` only if it replaces none. If we cannot tell, it is recorded as a write.
     let is_mode = *key == *c"system.posix_acl_access"
         && value.len() <= PLAIN_ACL
@@ -155,7 +161,7 @@ pub fn set_at(call: &Call, recorder: &Recorder, name: ObjectArg) -> Checked<Repl
 }
 
 pub fn remove(call: &Call, recorder: &Recorder, name: ObjectArg, key_address: u64) -> Checked<Reply> {
-    let (key, object) = (key(call, key_address)?, call.object(name)?);
+    let (key, object) = (key(call, key_address)?, object_to_change(call, recorder, name)?);
     let is_content = counts_as_content(key.to_bytes()) && xattr::get(object.as_fd(), &key) != Err(Errno::NODATA);
     change(call, recorder, &object, &key, is_content, || xattr::remove(object.as_fd(), &key))
 }

@@ -8,8 +8,8 @@ use crate::supervisor::resolve::inherited::InheritedFds;
 use crate::supervisor::resolve::{Object, Resolver, Zone};
 use crate::sys::stat::FileId;
 use crate::text::Text;
+use crate::tree::Tree;
 use crate::tree::xattrs::Xattrs;
-use crate::tree::{HOME_IN_SESSION, Tree};
 
 /// How closely a session's flows are tracked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,16 +42,17 @@ pub struct SessionFacts {
 }
 
 impl SessionFacts {
-    /// Converts a path as the session sees it to the journal's form: relative to the tree, `~/…` in the home, or absolute.
+    /// Converts a path as the session sees it to the journal's form: relative to the tree, `~/…` in the stored home, or
+    /// absolute, as for the real home.
     pub fn journal_path(&self, path: &[u8]) -> Text {
         let under = |top: &[u8]| path.strip_prefix(top).filter(|rest| rest.is_empty() || rest[0] == b'/');
-        match (under(self.tree.path.as_os_str().as_encoded_bytes()), under(HOME_IN_SESSION.as_bytes())) {
+        match (under(self.tree.path.as_os_str().as_encoded_bytes()), under(&self.resolver.home.path)) {
             (Some([]), _) => Text::new("."),
             // An entry of the tree that is named `~` becomes `./~`, so that it is not taken for the home.
             (Some(rest), _) if rest == b"/~" || rest.starts_with(b"/~/") => Text::new([b".", rest].concat()),
             (Some(rest), _) => Text::new(&rest[1..]),
             (_, Some(rest)) => Text::new([b"~", rest].concat()),
-            _ => Text::new(path),
+            _ => self.resolver.home.usual_path(path).map_or_else(|| Text::new(path), Text::new),
         }
     }
 

@@ -53,8 +53,9 @@ pub enum ExitCheck {
     PathFdByOpenat { flags: i32, path: Option<Vec<u8>> },
     /// Nothing: an `openat2` without `O_PATH` gets [`OPENAT2_TAG`], so that the filter sends it to the listener.
     TaggedOpenat2,
-    /// The current directory has changed, and the session must dominate the new one.
-    Chdir,
+    /// The current directory has changed, and the session must dominate the new one. With a `path`, the call becomes a
+    /// `chdir` to that.
+    Chdir { path: Option<Vec<u8>> },
     /// `socketpair` has written its two fds to this address.
     SocketPair(u64),
 }

@@ -12,7 +12,7 @@ pub struct CwdCache(Mutex<CwdState>);
 #[derive(Default)]
 struct CwdState {
     directory: Option<Stat>,
-    /// The `chdir` and `fchdir` calls that have not been seen to return. While there is one, nothing is cached.
+    /// The `chdir` and `fchdir` calls that have not yet returned. While there is one, nothing is cached.
     in_flight: u64,
 }
 

@@ -43,7 +43,19 @@ pub fn parse(mut buffer: &[u8]) -> impl Iterator<Item = Dirent<'_>> {
     })
 }
 
-impl Dirent<'_> {
+impl<'a> Dirent<'a> {
+    /// `next` is the offset of the entry after it.
+    pub fn new(inode: u64, next: u64, kind: FileType, name: &'a [u8]) -> Dirent<'a> {
+        let header = DirentHeader { d_ino: inode, d_off: next as i64, d_reclen: Dirent::length(name) as u16 };
+        let mode = if kind == FileType::Unknown { 0 } else { kind.as_raw_mode() };
+        Dirent { header, d_type: (mode >> libc::S_IFMT.trailing_zeros()) as u8, name }
+    }
+
+    /// The length of a name's record in either format: with `d_type`, a NUL and padding.
+    pub fn length(name: &[u8]) -> usize {
+        (size_of::<DirentHeader>() + name.len() + 2).next_multiple_of(8)
+    }
+
     pub fn kind(&self) -> FileType {
         // This is `DTTOIF`.
         FileType::from_raw_mode(u32::from(self.d_type) << libc::S_IFMT.trailing_zeros())

@@ -136,7 +136,6 @@ impl Anchors {
 impl Tree {
     /// Says whose home `~/` means, and which directories count as a part of the tree. The paths are absolute and
     /// without links. Until this is called, the home is `$HOME`.
-    #[expect(dead_code)]
     pub fn set_anchors(&self, home: Option<&Path>, added: &[PathBuf]) -> sys::Result<()> {
         self.anchors.lock().set(self, home, added)
     }

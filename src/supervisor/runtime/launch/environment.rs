@@ -5,9 +5,8 @@ use std::path::Path;
 
 use super::mounts::Mounts;
 use crate::label::Label;
-use crate::tree::HOME_IN_SESSION;
 
-/// Places that programs write to. If one is in the real home, it moves to the session's.
+/// Places that programs write to. If one is in the real home and the session's has another path, it moves there.
 const IN_HOME: [&str; 6] =
     ["XDG_CACHE_HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME", "XDG_STATE_HOME", "CARGO_HOME", "HISTFILE"];
 /// We set these, or they lead to services outside.
@@ -30,11 +29,13 @@ pub fn for_session(
                 mounts.directory.clone().into()
             }
             _ if path.starts_with(&mounts.tree.path) => value,
-            Some(rest) => Path::new(HOME_IN_SESSION).join(rest).into(),
+            Some(rest) => mounts.home.variable.iter().chain(rest).collect::<std::path::PathBuf>().into(),
             None if name == "TMPDIR" => "/tmp".into(),
             None => value,
         };
         (name, value)
     });
-    moved.chain([("HOME".into(), HOME_IN_SESSION.into()), ("MLS_LABEL".into(), label.to_string().into())]).collect()
+    moved
+        .chain([("HOME".into(), mounts.home.variable.clone().into()), ("MLS_LABEL".into(), label.to_string().into())])
+        .collect()
 }

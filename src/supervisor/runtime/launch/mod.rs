@@ -5,6 +5,7 @@ mod caller_state;
 mod confine;
 mod credentials;
 mod environment;
+mod home;
 mod init;
 mod mounts;
 mod terminal;
@@ -20,14 +21,11 @@ use crate::policy::Subject;
 use crate::provenance::Event;
 use crate::supervisor::net::{Network, Reach};
 use crate::supervisor::resolve::Resolver;
-use crate::supervisor::resolve::home::Home;
 use crate::supervisor::resolve::inherited::{self, InheritedFds};
 use crate::supervisor::runtime::notify_loop::Receivers;
-use crate::supervisor::syscalls::home::refresh_links;
 use crate::supervisor::taint::SessionNetwork;
 use crate::supervisor::taint::{Recorder, Tracking};
 use crate::supervisor::task::affinity::Affinity;
-use crate::supervisor::task::call::RawCall;
 use crate::supervisor::task::{Process, Task};
 use crate::sys::privilege::privileged;
 use crate::sys::seccomp::Listener;
@@ -64,6 +62,7 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
     // A home that is missing, or that the user could not reach, is an empty one.
     let real_home = credentials.as_login(|| account.home.as_ref().and_then(|path| BindSource::open(path).ok()))?;
     let real_home_path = real_home.as_ref().map(|home| home.path.clone());
+    let home = home::HomeMounts::plan(&home, account.home.as_deref(), real_home, &[&tree.path])?;
     let tracking = match provenance {
         Some(Provenance::Exact) => Tracking::Exact,
         Some(Provenance::Opens) => Tracking::Opens,
@@ -74,7 +73,7 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
     let provenance = tracking.records_provenance();
     let terminal = credentials.as_login(|| terminal::find(&environment))?;
     terminal.iter().for_each(|terminal| terminal::rename(terminal, &mut environment));
-    let mounts = Mounts::plan(tree, account.uid, &home, real_home, terminal.as_ref())?;
+    let mounts = Mounts::plan(tree, account.uid, home, terminal.as_ref())?;
     inherited.extend(terminal);
     let environment = environment::for_session(environment, &subject.label, &mounts, account.home.as_deref());
     credentials.take_groups()?;
@@ -99,11 +98,13 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
 
     let root = first.open_proc_link("root").context("cannot open the session's root")?;
     let anchors = privileged(|| mounts.anchors(&root)).context("cannot open the session's mounts")?;
-    let resolver: &'static Resolver = Box::leak(Box::new(Resolver::new(tree, subject, root, &anchors)?));
+    tree.set_anchors(real_home_path.as_deref(), &[]).context("cannot apply the policy's rules by path")?;
+    let resolver: &'static Resolver =
+        Box::leak(Box::new(Resolver::new(tree, subject, root, &anchors, &mounts.home.path)?));
     let inherited: &'static InheritedFds = Box::leak(Box::new(admit_descriptors(inherited, tree, resolver)?));
-    let here = resolver.current_directory(&first)?;
+    let here = resolver.in_view(resolver.current_directory(&first)?)?;
     if resolver.may_enter(&here).is_err() {
-        let (path, label) = (Text::new(here.path()), tree.policy.describe(&resolver.subject.label));
+        let (path, label) = (Text::of(&mounts.directory), tree.policy.describe(&resolver.subject.label));
         bail!("the current directory, {path}, is closed to a session at {label}: start it from another");
     }
 
@@ -111,7 +112,6 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
     let own_network = SessionNetwork { cookie: own_network, is_relayed: reach.is_relayed(), published };
 
     sys::file::chdir_to_proc_self_fd()?;
-    let home = Home::new(real_home_path.as_deref());
     let mut journal = journal;
     let (user, label, command) =
         (Text::of(&account.name), resolver.subject.label.clone(), command.iter().map(Text::of).collect());
@@ -125,7 +125,6 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
         inherited,
         recorder: Recorder::new(tree, resolver, inherited, journal, tracking, own_network),
         tasks: Default::default(),
-        home,
         watchers: Default::default(),
         blocked: Default::default(),
         receivers: Receivers::new(Listener::new(listener)),
@@ -133,8 +132,7 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
         network: hosts,
         groups: account.groups.clone(),
     }));
-    let init = supervisor.tasks.insert(init_task(supervisor.recorder.first_process()));
-    refresh_links(&supervisor.resolving(&RawCall::new(supervisor, init, syscalls::Sysno::execve, [0; 6])));
+    supervisor.tasks.insert(init_task(supervisor.recorder.first_process()));
     Ok((supervisor, first_fork, registration))
 }
 

@@ -1,21 +1,23 @@
 //! The session's mounts: the host read-only, with the tree, the home and its own scratch space, devices and processes.
 
 use std::ffi::{CStr, OsStr};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use libc::{MOUNT_ATTR_NODEV, MOUNT_ATTR_NOSUID, MOUNT_ATTR_RDONLY};
-use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
+use rustix::fs::{CWD, FileType, Mode, OFlags, ResolveFlags};
 use rustix::mount::{MountFlags, MoveMountFlags, OpenTreeFlags, mount, move_mount, open_tree};
 
+use super::home::HomeMounts;
 use crate::supervisor::resolve::Zone;
 use crate::supervisor::resolve::devices;
 use crate::sys::launch::restrict_mount;
 use crate::sys::stat::Stat;
 use crate::sys::{self, file};
 use crate::text::Text;
+use crate::tree::stored_home::REAL_HOME_IN_SESSION;
 use crate::tree::{HOME_IN_SESSION, SCRATCH, STATE, Tree};
 
 const NO_SUID_NO_DEV: u64 = MOUNT_ATTR_NOSUID | MOUNT_ATTR_NODEV;
@@ -38,12 +40,18 @@ pub struct BindSource {
     fd: OwnedFd,
 }
 
+impl AsFd for BindSource {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}
+
 impl BindSource {
     pub fn open(path: &Path) -> sys::Result<BindSource> {
         BindSource::of(rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?)
     }
 
-    fn of(fd: impl AsFd) -> sys::Result<BindSource> {
+    pub fn of(fd: impl AsFd) -> sys::Result<BindSource> {
         let path = OsStr::from_bytes(&file::path_of_fd(&fd)?).into();
         Ok(BindSource { path, fd: rustix::io::fcntl_dupfd_cloexec(fd, 0)? })
     }
@@ -60,27 +68,20 @@ pub struct Mounts {
     pub tree: BindSource,
     /// Where the command starts.
     pub directory: PathBuf,
-    /// The per-label home in `.mls/home`.
-    home: BindSource,
+    pub home: HomeMounts,
     /// The directories that get a new tmpfs.
     scratch: Vec<&'static str>,
     /// The directory of the host's `gpg-agent` sockets, and its owner. gpg finds it by the uid alone, and would look
     /// nowhere else for an agent or start one, so the session has a tmpfs there too.
     agent_sockets: Option<(PathBuf, u32)>,
-    /// The real home and our own programs, where such a tmpfs would cover them.
+    /// Our own programs, where such a tmpfs would cover them.
     uncovered: Vec<BindSource>,
     terminal: Option<BindSource>,
 }
 
 impl Mounts {
     /// Chooses the mounts and opens their sources, before the namespaces exist.
-    pub fn plan(
-        tree: &Tree,
-        uid: u32,
-        home: &OwnedFd,
-        real_home: Option<BindSource>,
-        terminal: Option<&OwnedFd>,
-    ) -> Result<Mounts> {
+    pub fn plan(tree: &Tree, uid: u32, home: HomeMounts, terminal: Option<&OwnedFd>) -> Result<Mounts> {
         // A scratch path that is no directory, or cannot be examined, gets no tmpfs, and stays read-only.
         let is_directory =
             |path: &&str| *path == "/dev/shm" || Path::new(path).symlink_metadata().is_ok_and(|it| it.is_dir());
@@ -96,21 +97,20 @@ impl Mounts {
         let own = std::env::current_exe().unwrap_or_default();
         let programs = ["mls", "mls-run", "odef"].map(|name| own.with_file_name(name));
         let programs = programs.iter().filter(|path| is_under_tmpfs(path)).flat_map(|path| BindSource::open(path));
-        let mut uncovered: Vec<BindSource> = Vec::new();
-        for source in real_home.into_iter().chain(programs) {
-            let is_mounted =
-                uncovered.iter().map(|it| &it.path).chain([&tree.path]).any(|top| source.path.starts_with(top));
-            if is_under_tmpfs(&source.path) && !is_mounted {
-                uncovered.push(source);
-            }
-        }
+        let uncovered =
+            programs.filter(|it| !it.path.starts_with(&tree.path) && !it.path.starts_with(&home.path)).collect();
+        let directory = std::env::current_dir().context("cannot tell the current directory")?;
+        home.make_directories(
+            tree,
+            &[&tree.path, &directory].map(|path| if path.starts_with(&tree.path) { &*tree.path } else { path }),
+        )?;
         let agent_sockets = PathBuf::from(format!("/run/user/{uid}/gnupg"));
         let has_agent = agent_sockets.is_dir() && !tree.path.starts_with(&agent_sockets);
         Ok(Mounts {
             agent_sockets: has_agent.then_some((agent_sockets, uid)),
             tree: BindSource::of(&tree.root)?,
-            directory: std::env::current_dir().context("cannot tell the current directory")?,
-            home: BindSource::of(home)?,
+            directory,
+            home,
             scratch,
             uncovered,
             terminal: terminal.map(BindSource::of).transpose()?,
@@ -132,8 +132,11 @@ impl Mounts {
         for source in &self.uncovered {
             binds.push((source.clone_mount(NO_SUID_NO_DEV | MOUNT_ATTR_RDONLY)?, source.path.clone()));
         }
+        if let Some(real) = &self.home.real {
+            binds.push((real.clone_mount(NO_SUID_NO_DEV | MOUNT_ATTR_RDONLY)?, REAL_HOME_IN_SESSION.into()));
+        }
+        binds.push((self.home.stored.clone_mount(NO_SUID_NO_DEV)?, self.home.path.clone()));
         binds.push((self.tree.clone_mount(NO_SUID_NO_DEV)?, self.tree.path.clone()));
-        binds.push((self.home.clone_mount(NO_SUID_NO_DEV)?, HOME_IN_SESSION.into()));
         restrict_mount(CWD, c"/", NO_SUID_NO_DEV | MOUNT_ATTR_RDONLY, true)
             .context("cannot make the system read-only")?;
 
@@ -149,7 +152,16 @@ impl Mounts {
             attach(&detached, &path).with_context(|| format!("cannot mount {}", Text::of(&path)))?;
         }
         // The resolver refuses this name. The kernel's own lookups, for exec, find nothing under it.
-        mount_new("tmpfs", &self.tree.path.join(STATE), MountFlags::RDONLY, c"mode=0")?;
+        let state = self.tree.path.join(STATE);
+        mount_new("tmpfs", &state, MountFlags::RDONLY, c"mode=0")?;
+        if let (Some(_), Ok(rest)) = (&self.home.real, state.strip_prefix(&self.home.path)) {
+            let in_real_home = Path::new(REAL_HOME_IN_SESSION).join(rest);
+            attach(&clone_mount(&state, MOUNT_ATTR_RDONLY)?, &in_real_home).context("cannot cover .mls in the home")?;
+        }
+        if self.home.path != Path::new(HOME_IN_SESSION) {
+            Path::new(HOME_IN_SESSION).parent().into_iter().try_for_each(std::fs::create_dir_all)?;
+            rustix::fs::symlink(&self.home.path, HOME_IN_SESSION)?;
+        }
         mount_new("proc", "/proc".as_ref(), MountFlags::NODEV | MountFlags::NOEXEC, c"")?;
         restrict_mount(CWD, c"/dev", MOUNT_ATTR_RDONLY, false)?;
 
@@ -158,18 +170,17 @@ impl Mounts {
 
     /// An `O_PATH` fd of each directory at which a [`Zone`] begins. `root` is the session's root directory.
     pub fn anchors(&self, root: &OwnedFd) -> sys::Result<Vec<(OwnedFd, Zone)>> {
-        let fixed = [(HOME_IN_SESSION, Zone::Home), ("/proc", Zone::Proc), ("/dev/pts", Zone::Terminals)];
+        let fixed = [("/proc", Zone::Proc), ("/dev/pts", Zone::Terminals)];
         let inside = fixed.into_iter().chain(self.scratch.iter().map(|path| (*path, Zone::Scratch)));
-        let inside =
-            [(&*self.tree.path, Zone::Tree)].into_iter().chain(inside.map(|(path, zone)| (Path::new(path), zone)));
+        let inside = [(&*self.tree.path, Zone::Tree), (&self.home.path, Zone::Home)]
+            .into_iter()
+            .chain(inside.map(|(path, zone)| (Path::new(path), zone)));
         let open = |path| {
             rustix::fs::openat2(root, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::IN_ROOT)
         };
         let mut anchors = Vec::new();
-        for source in &self.uncovered {
-            if Stat::of(&source.fd)?.is_directory() {
-                anchors.push((rustix::io::fcntl_dupfd_cloexec(&source.fd, 0)?, Zone::System));
-            }
+        if let Some(real) = &self.home.real {
+            anchors.push((rustix::io::fcntl_dupfd_cloexec(real, 0)?, Zone::System));
         }
         for (path, zone) in inside {
             anchors.push((open(path)?, zone));
@@ -189,14 +200,21 @@ fn clone_mount(path: &Path, attributes: u64) -> Result<OwnedFd> {
     detached.with_context(|| format!("cannot bring {} into the session", Text::of(path)))
 }
 
-fn attach(detached: &OwnedFd, path: &Path) -> std::io::Result<()> {
-    if Stat::of(detached)?.is_directory() {
-        std::fs::create_dir_all(path)?;
-    } else {
-        path.parent().into_iter().try_for_each(std::fs::create_dir_all)?;
-        std::fs::File::create(path)?;
+/// Mounts at `path`, and makes what is missing of it. No symbolic link is followed, since the user or another session
+/// may control a part of the path, and we have every capability.
+fn attach(detached: &OwnedFd, path: &Path) -> sys::Result<()> {
+    let (mut point, mut names) = (file::open_path(CWD, b"/")?, path.iter().skip(1).map(OsStrExt::as_bytes).peekable());
+    while let Some(name) = names.next() {
+        if Stat::entry(point.as_fd(), name).err() == Some(sys::Errno::NOENT) {
+            match names.peek().is_some() || Stat::of(detached)?.is_directory() {
+                true => rustix::fs::mkdirat(&point, name, Mode::from_raw_mode(0o755))?,
+                false => rustix::fs::mknodat(&point, name, FileType::RegularFile, Mode::from_raw_mode(0o644), 0)?,
+            }
+        }
+        point = file::open_path(&point, name)?;
     }
-    Ok(move_mount(detached, c"", CWD, path, MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH)?)
+    let flags = MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH | MoveMountFlags::MOVE_MOUNT_T_EMPTY_PATH;
+    move_mount(detached, c"", point, c"", flags)
 }
 
 fn mount_new(kind: &str, path: &Path, flags: MountFlags, options: &CStr) -> Result<()> {

@@ -30,17 +30,21 @@ pub(super) struct PendingExitCheck {
 /// Changes the syscall's number and arguments as its exit check requires.
 fn rewrite_syscall(registers: &mut Registers, exit_check: &ExitCheck, task: &Task) -> sys::Result<()> {
     let (mut number, mut arguments) = registers.syscall();
+    // A path and its NUL go on the stack, below the red zone, where the program keeps nothing.
+    let push = |path: &[u8]| {
+        let address = registers.stack_pointer().wrapping_sub(RED_ZONE + path.len() as u64 + 1);
+        task.write(address, &[path, &[0]].concat()).map(|()| address)
+    };
     match exit_check {
         ExitCheck::TaggedOpenat2 => arguments[5] = OPENAT2_TAG,
         ExitCheck::PathFdByOpenat { flags, path } => {
             (number, arguments[2]) = (Sysno::openat.id() as usize, (*flags | libc::O_PATH) as u64);
             if let Some(path) = path {
-                // The path and its NUL go on the stack, below the red zone, where the program keeps nothing.
-                arguments[1] = registers.stack_pointer().wrapping_sub(RED_ZONE + path.len() as u64 + 1);
-                task.write(arguments[1], &[path, &[0][..]].concat())?;
+                arguments[1] = push(path)?;
             }
         }
-        ExitCheck::PathFd | ExitCheck::Chdir | ExitCheck::SocketPair(_) => {}
+        ExitCheck::Chdir { path: Some(path) } => (number, arguments[0]) = (Sysno::chdir.id() as usize, push(path)?),
+        ExitCheck::PathFd | ExitCheck::Chdir { path: None } | ExitCheck::SocketPair(_) => {}
     }
     registers.set_syscall(number, arguments);
     Ok(())
@@ -92,10 +96,13 @@ impl Tracer {
         let (Some(pending), Ok(mut registers)) = (self.exit_checks.remove(&stop.thread), stop.registers()) else {
             return stop.kill();
         };
-        if matches!(pending.exit_check, ExitCheck::Chdir) {
+        if matches!(pending.exit_check, ExitCheck::Chdir { .. }) {
             task.cwd.end_chdir();
         }
-        if matches!(pending.exit_check, ExitCheck::TaggedOpenat2 | ExitCheck::PathFdByOpenat { .. }) {
+        if matches!(
+            pending.exit_check,
+            ExitCheck::TaggedOpenat2 | ExitCheck::PathFdByOpenat { .. } | ExitCheck::Chdir { path: Some(_) }
+        ) {
             registers.restore_syscall(pending.name.id() as usize, pending.arguments);
             if stop.set_registers(registers).is_err() {
                 return stop.kill();
@@ -111,7 +118,7 @@ impl Tracer {
         let resolver = self.supervisor.resolver;
         match exit_check {
             ExitCheck::TaggedOpenat2 => Ok(()),
-            ExitCheck::Chdir => resolver.may_enter(&resolver.current_directory(task)?),
+            ExitCheck::Chdir { .. } => resolver.may_enter(&resolver.in_view(resolver.current_directory(task)?)?),
             ExitCheck::PathFd | ExitCheck::PathFdByOpenat { .. } => {
                 let object = resolver.locate(task.descriptor(result)?)?;
                 if self.supervisor.inherited.is_callers_choice(&object) {

@@ -4,6 +4,7 @@
 //! [`objects`] has the syscalls on names, xattrs and sockets, and [`versions`] has the steps on file versions,
 //! around which the lock is released. [`opens`] has what takes the place of reads and writes with `--provenance opens`.
 
+mod copy_up;
 mod hosts;
 mod objects;
 mod opens;

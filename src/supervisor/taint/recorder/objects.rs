@@ -220,8 +220,8 @@ impl Recorder {
                 self.prepare_to_use(object, true)?;
                 self.transfer(task, tasks, Some(Endpoint::Object(object)), None, Span::Call)
             }
-            // The supervisor made this link, which leads into the user's real home.
-            Zone::Home if object.stat.is_link() && !is_owned(object) => Ok(()),
+            // It is the copy of an unlabelled link in the real home, and so a part of the system.
+            Zone::Home if object.stat.is_link() && object.xattrs.label.is_none() => Ok(()),
             _ => self
                 .journalled(|state| self.read_indirectly(state, task.process.vertex, object, metadata_reading(object))),
         }

@@ -26,7 +26,7 @@ use crate::tree::content::{content_of, is_blank};
 const UTIME_MARGIN: Time = 1_000_000_000;
 
 /// The supervisor's own fd of a file that outlasts the session.
-fn open_reader(object: &Object) -> sys::Result<Option<Arc<OwnedFd>>> {
+pub(super) fn open_reader(object: &Object) -> sys::Result<Option<Arc<OwnedFd>>> {
     object.zone().is_persistent().then(|| file::open_for_reading(object.as_fd()).map(Arc::new)).transpose()
 }
 
@@ -91,7 +91,7 @@ impl Recorder {
     }
 
     /// The vertex of a file, with a node that stands for what the file holds now.
-    fn current_version(&self, state: &mut StateGuard<'_>, object: &Object) -> sys::Result<VertexId> {
+    pub(super) fn current_version(&self, state: &mut StateGuard<'_>, object: &Object) -> sys::Result<VertexId> {
         let (file, graph) = state.file(object);
         let vertex = file.load_seal(&self.session, graph, object)?;
         if file.is_current(&self.session, graph, object)? {
@@ -248,19 +248,7 @@ impl Recorder {
         let (reader, named) = (open_reader(object)?, self.session.journal_object(object));
         let mut guard = self.lock();
         let state = &mut *guard;
-        // If there is a version already, another process has opened and written the file since it was created.
-        if state.files.written(object).is_none() {
-            state.files.forget(&mut state.graph, object.stat.file_id());
-            let (file, graph) = state.file(object);
-            let node = graph.renew(file.vertex(), VertexKind::File);
-            graph.record(Event::Create {
-                node,
-                by: task.process.vertex,
-                object: named.clone(),
-                kind: provenance::Kind::File,
-            });
-            self.start_version(state, task, object, named, reader);
-        }
+        self.begin_first_version(state, task, object, named, reader);
         let vertex = state.file(object).0.vertex();
         self.inherit_acl(state, vertex, acl_source)?;
         let backpressure = state.schedule.note_created();
@@ -271,6 +259,24 @@ impl Recorder {
             self.finish_due(guard, Duration::ZERO);
         }
         Ok(())
+    }
+
+    pub(super) fn begin_first_version(
+        &self,
+        state: &mut Parts,
+        task: &Task,
+        object: &Object,
+        named: provenance::ObjectRef,
+        reader: Option<Arc<OwnedFd>>,
+    ) {
+        // If there is a version already, another process has opened and written the file since it was created.
+        if state.files.written(object).is_none() {
+            state.files.forget(&mut state.graph, object.stat.file_id());
+            let (file, graph) = state.file(object);
+            let (node, kind) = (graph.renew(file.vertex(), VertexKind::File), provenance::Kind::File);
+            graph.record(Event::Create { node, by: task.process.vertex, object: named.clone(), kind });
+            self.start_version(state, task, object, named, reader);
+        }
     }
 
     fn start_version(
