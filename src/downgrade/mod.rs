@@ -2,14 +2,19 @@
 //!
 //! It does no I/O: [`crate::officer`] gathers the facts, and carries the plan out.
 
+mod finding;
 #[cfg(test)]
 mod tests;
+mod together;
+
+use rustc_hash::FxHashMap;
 
 use crate::label::Label;
 use crate::provenance::{DowngradeRequest, DowngradeRule, FileOdi, NoEvidence};
+pub use finding::Finding;
 
 /// One name in the tree. A list of them has each directory before what is in it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct PlanItem {
     /// An index into the same list.
     pub parent: Option<usize>,
@@ -17,6 +22,12 @@ pub struct PlanItem {
     pub label: Option<Label>,
     /// Present only for the candidates: the user's own objects that the new clearance does not dominate.
     pub facts: Option<Box<ItemFacts>>,
+    /// What the second look found.
+    pub finding: Option<Box<Finding>>,
+    /// The outermost unit that it is, or is in.
+    pub unit: Option<usize>,
+    /// If it has several hard links, the first of them in the list.
+    pub first_link: Option<usize>,
 }
 
 /// What the rules need to know of a candidate.
@@ -79,6 +90,12 @@ pub enum StayReason {
     NothingLowered,
     /// It is a directory in a home, and something in it stays.
     PartlyLowered,
+    /// The rules would lower it, and the second look holds it for review.
+    Held(Box<Finding>),
+    /// This other item of its unit stays.
+    Unit(usize),
+    /// This other hard link of it stays.
+    OtherName(usize),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -112,8 +129,20 @@ impl Plan {
 }
 
 pub fn plan(items: &[PlanItem], request: &DowngradeRequest) -> Plan {
+    // To keep a unit can keep a link that points into it, and so another unit. So repeat until nothing is torn.
+    let mut kept = FxHashMap::default();
+    loop {
+        let plan = plan_keeping(items, request, &kept);
+        match together::torn(items, &plan, &request.clearance) {
+            torn if torn.is_empty() => return plan,
+            torn => kept.extend(torn),
+        }
+    }
+}
+
+fn plan_keeping(items: &[PlanItem], request: &DowngradeRequest, kept: &FxHashMap<usize, StayReason>) -> Plan {
     let plan = Plan { outcomes: vec![None; items.len()], order: Vec::new() };
-    let mut planner = Planner { items, request, plan };
+    let mut planner = Planner { items, request, kept, plan };
     let (files, mut staying): (Vec<_>, Vec<_>) = (0..items.len())
         .filter(|&index| items[index].facts.is_some())
         .partition(|&index| matches!(items[index].facts.as_deref(), Some(ItemFacts::File(_) | ItemFacts::Blocked(_))));
@@ -144,6 +173,8 @@ struct Subtree {
 struct Planner<'a> {
     items: &'a [PlanItem],
     request: &'a DowngradeRequest,
+    /// The items that stay with their unit, or with another of their names.
+    kept: &'a FxHashMap<usize, StayReason>,
     plan: Plan,
 }
 
@@ -171,9 +202,17 @@ impl Planner<'_> {
     }
 
     fn decide(&mut self, index: usize, contents: Subtree) {
-        let PlanItem { label: Some(label), facts: Some(facts), .. } = &self.items[index] else { return };
+        let PlanItem { label: Some(label), facts: Some(facts), finding, unit, .. } = &self.items[index] else { return };
         let to = label.meet(&self.request.clearance);
-        self.plan.outcomes[index] = Some(match self.rule(facts, &to, &contents) {
+        let objection = finding.clone().map(StayReason::Held).or_else(|| self.kept.get(&index).cloned());
+        let rule = match self.rule(facts, &to, &contents) {
+            // The officer has lowered its entries by hand. It must not hold back the rest of its unit for ever.
+            Err(StayReason::NothingLowered) if unit.is_some() && !contents.holds_more_than(&to) => {
+                Ok(DowngradeRule::Contents)
+            }
+            rule => rule,
+        };
+        self.plan.outcomes[index] = Some(match rule.and_then(|rule| objection.map_or(Ok(rule), Err)) {
             Ok(rule) => {
                 self.plan.order.push(index);
                 ItemOutcome::Lowered { to, rule, share: false }

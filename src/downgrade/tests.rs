@@ -31,7 +31,7 @@ fn candidates(mut items: Vec<PlanItem>, request: &DowngradeRequest) -> Vec<PlanI
 fn any_case() -> impl Strategy<Value = (Vec<PlanItem>, DowngradeRequest)> {
     let item = (0..8u8, any_label(), any_label(), any::<[bool; 2]>(), any::<[Index; 3]>());
     (proptest::collection::vec(item, 1..24), any_label(), any::<bool>()).prop_map(|(drawn, clearance, proof_only)| {
-        let mut items = vec![PlanItem { parent: None, label: Some(Label::default()), facts: None }];
+        let mut items = vec![PlanItem { parent: None, label: Some(Label::default()), ..Default::default() }];
         let (mut directories, count) = (vec![0], drawn.len() + 1);
         for (kind, label, held, [one, other], [parent, way, target]) in drawn {
             let parent = Some(*parent.get(&directories));
@@ -48,6 +48,7 @@ fn any_case() -> impl Strategy<Value = (Vec<PlanItem>, DowngradeRequest)> {
                 parent,
                 label: Some(label).filter(|_| kind < 7 || other),
                 facts: facts.map(Box::new),
+                ..Default::default()
             });
         }
         let request = DowngradeRequest { uid: 1, clearance, proof_only, ..Default::default() };
@@ -114,9 +115,38 @@ proptest! {
     }
 }
 
+proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn no_unit_is_torn_and_nothing_held_is_lowered((mut items, request) in any_case(), bits in any::<[u32; 3]>()) {
+        for index in 1..items.len() {
+            let [is_unit, is_held, is_linked] = bits.map(|bits| bits >> index & 1 == 1);
+            items[index].unit = items[items[index].parent.unwrap()].unit.or(is_unit.then_some(index));
+            items[index].finding = (is_held && index % 3 == 0).then(|| Box::new(Finding::Unreadable(String::new())));
+            items[index].first_link = (is_linked && index % 4 == 0).then_some(0);
+        }
+        let plan = plan(&items, &request);
+        for &index in &plan.order {
+            prop_assert!(items[index].finding.is_none());
+            let is_tied = |a: Option<usize>, b| a.is_some() && a == b;
+            for (other, item) in items.iter().enumerate() {
+                if is_tied(item.unit, items[index].unit) || is_tied(item.first_link, items[index].first_link) {
+                    prop_assert!(plan.label_after(&items, other).is_some_and(|label| request.clearance.dominates(label)));
+                }
+            }
+        }
+    }
+}
+
 /// The outcomes, at a clearance of 2, of items that are all at 3.
 fn outcomes(items: Vec<(Option<usize>, ItemFacts)>) -> Vec<ItemOutcome> {
-    let item = |(parent, facts)| PlanItem { parent, label: Some(label("3")), facts: Some(Box::new(facts)) };
+    let item = |(parent, facts)| PlanItem {
+        parent,
+        label: Some(label("3")),
+        facts: Some(Box::new(facts)),
+        ..Default::default()
+    };
     let request = DowngradeRequest { uid: 1, clearance: label("2"), ..Default::default() };
     plan(&items.into_iter().map(item).collect::<Vec<_>>(), &request).outcomes.into_iter().flatten().collect()
 }

@@ -1,7 +1,7 @@
 //! Carries out a downgrade plan. The plan is journalled first, so that an interrupted run can be finished or
 //! undone. Sessions may still be running, so each step checks its object again under the tree's lock.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::facts::{attributes, examine_only, with_read_lease};
@@ -9,7 +9,7 @@ use super::inventory::Inventory;
 use super::object::OpenObject;
 use super::odi::verified_odi;
 use super::survey::Cursor;
-use super::{Progress, homes};
+use super::{Progress, homes, undo};
 use crate::downgrade::{self, ItemFacts, ItemOutcome, Plan, PlanItem, StayReason};
 use crate::journal::Journal;
 use crate::label::Label;
@@ -17,6 +17,7 @@ use crate::policy::{Seal, Sharing};
 use crate::provenance::{
     DowngradeRequest, DowngradeRule, DowngradeRun, Event, Id, Kind, NoEvidence, ObjectKey, ObjectRef, Step,
 };
+use crate::sys::Errno;
 use crate::text::Text;
 use crate::tree::OfficerLock;
 use crate::tree::xattrs::Xattrs;
@@ -91,7 +92,7 @@ pub fn finish(
             _ => {}
         }
     }
-    let mut items = examine_only(tree, inventory, left, progress);
+    let (mut items, _) = examine_only(tree, inventory, &run.request, left, progress);
     for (index, step) in done {
         items[index].label = Some(step.from.clone());
         items[index].facts = Some(Box::new(ItemFacts::Done(step.rule)));
@@ -150,7 +151,19 @@ fn execute(
         }
         plan = downgrade::plan(&items, request);
     }
-    let errors = homes::lowered(&mut cursor, &inventory.survey, &plan);
+    // A part of a unit could not be lowered after all, so the parts that were go back.
+    let mut errors = Vec::new();
+    for (index, item) in items.iter().enumerate().filter(|(_, item)| item.unit.is_some()) {
+        let was_lowered = is_done[index] || matches!(item.facts.as_deref(), Some(ItemFacts::Done(_)));
+        if let (true, Some(from), Some(ItemOutcome::Stays(_))) = (was_lowered, &item.label, &plan.outcomes[index]) {
+            let sharing = inventory.survey.entries[index].info.xattrs.sharing;
+            match undo::raise(&mut cursor, inventory, index, (from, &from.meet(&request.clearance), sharing)) {
+                Ok(_) | Err(Errno::NOENT | Errno::STALE) => {}
+                Err(error) => errors.push(anyhow!("cannot restore {}: {error}", inventory.survey.name(tree, index))),
+            }
+        }
+    }
+    errors.extend(homes::lowered(&mut cursor, &inventory.survey, &plan));
     // The labels are not synced. If a power cut loses one, the file is above the label that the journal expects.
     // That counts as a raise, which is safe.
     Ok(Applied { items, plan, errors })

@@ -2,6 +2,8 @@
 
 use std::os::fd::AsFd;
 
+use anyhow::Result;
+use indexmap::IndexMap;
 use rustc_hash::FxHashMap;
 
 use super::Progress;
@@ -9,13 +11,16 @@ use super::inventory::Inventory;
 use super::locate::ResolvedPath;
 use super::object::{ObjectInfo, OpenObject};
 use super::odi::verified_odi;
+use super::second_look::second_look;
+use super::selection::Selection;
 use super::survey::Cursor;
-use crate::downgrade::{ItemFacts, PathElement, PlanItem, StayReason};
+use crate::downgrade::{Finding, ItemFacts, PathElement, PlanItem, StayReason};
 use crate::label::Label;
 use crate::provenance::{DowngradeRequest, Kind, NoEvidence, ObjectId};
 use crate::sys::Errno;
 use crate::sys::file::ReadLease;
 use crate::sys::stat::FileId;
+use crate::text::Text;
 use crate::tree::{Tree, content};
 
 impl From<Errno> for StayReason {
@@ -33,40 +38,111 @@ impl From<NoEvidence> for StayReason {
     }
 }
 
-/// An item for each entry of the survey.
+/// An item for each entry of the survey, and the high files that the second look could not examine.
+pub type Examined = (Vec<PlanItem>, Vec<(Text, String)>);
+
 pub fn examine(
     tree: &Tree,
     inventory: &Inventory,
     request: &DowngradeRequest,
+    selection: &Selection,
     progress: &dyn Progress,
-) -> Vec<PlanItem> {
+) -> Result<Examined> {
     let is_candidate = |info: &ObjectInfo| {
         info.owner() == Some(request.uid)
             && info.label.as_ref().is_some_and(|label| !request.clearance.dominates(label))
     };
-    let entries = inventory.survey.entries.iter().enumerate();
-    let candidates = entries.filter(|(_, entry)| !entry.is_dotfile && is_candidate(&entry.info));
-    examine_only(tree, inventory, candidates.map(|(index, _)| index).collect(), progress)
+    let (entries, is_selected) =
+        (inventory.survey.entries.iter().enumerate(), selection.apply(tree, &inventory.survey)?);
+    let candidates =
+        entries.filter(|&(index, entry)| is_selected[index] && !entry.is_dotfile && is_candidate(&entry.info));
+    Ok(examine_only(tree, inventory, request, candidates.map(|(index, _)| index).collect(), progress))
 }
 
 pub(super) fn examine_only(
     tree: &Tree,
     inventory: &Inventory,
+    request: &DowngradeRequest,
     indices: Vec<usize>,
     progress: &dyn Progress,
-) -> Vec<PlanItem> {
-    let entries = &inventory.survey.entries;
-    let mut items: Vec<_> = entries
-        .iter()
-        .map(|entry| PlanItem { parent: entry.parent, label: entry.info.label.clone(), facts: None })
-        .collect();
+) -> Examined {
+    let (survey, mut first_links) = (&inventory.survey, FxHashMap::default());
+    let mut items = Vec::<PlanItem>::with_capacity(survey.entries.len());
+    for (index, entry) in survey.entries.iter().enumerate() {
+        let is_unit =
+            || entry.info.kind == Kind::Directory && tree.policy.units.matches(survey.name(tree, index).bytes(), true);
+        items.push(PlanItem {
+            parent: entry.parent,
+            label: entry.info.label.clone(),
+            unit: entry.parent.and_then(|parent| items[parent].unit.or_else(|| is_unit().then_some(index))),
+            first_link: entry.info.has_other_links.then(|| *first_links.entry(entry.info.file_id).or_insert(index)),
+            ..PlanItem::default()
+        });
+    }
     let mut examiner = Examiner { inventory, cursor: Cursor::new(tree), by_identity: FxHashMap::default() };
     progress.stage("examining", indices.len());
     for index in indices {
         items[index].facts = Some(Box::new(examiner.facts(index).unwrap_or_else(ItemFacts::Blocked)));
         progress.advance();
     }
-    items
+    let unexamined = add_findings(tree, inventory, request, &mut items, progress);
+    (items, unexamined)
+}
+
+/// Takes the second look at all that any of `odef`'s flags could lower, since a finding also holds what was made
+/// from its file.
+fn add_findings(
+    tree: &Tree,
+    inventory: &Inventory,
+    request: &DowngradeRequest,
+    items: &mut [PlanItem],
+    progress: &dyn Progress,
+) -> Vec<(Text, String)> {
+    let mut by_new_label = IndexMap::<_, Vec<_>>::new();
+    for (index, item) in items.iter().enumerate() {
+        let Some((label, facts)) = item.label.as_ref().zip(item.facts.as_deref()) else { continue };
+        let to = label.meet(&request.clearance);
+        match facts {
+            ItemFacts::File(file) if !file.is_private && !to.dominates(&file.public_isl) => {}
+            ItemFacts::Blocked(_) => {}
+            _ => by_new_label.entry(to).or_default().push(index),
+        }
+    }
+    let mut unexamined = Vec::new();
+    for (to, candidates) in by_new_label {
+        let look = second_look((tree, inventory), request.uid, &to, &candidates, progress);
+        look.findings.into_iter().for_each(|(index, finding)| items[index].finding = Some(Box::new(finding)));
+        unexamined.extend(look.unexamined);
+    }
+    // What is lowered in a home moves along with the names of its directories, so it would show a held one.
+    for index in 0..items.len() {
+        let Some(parent) = items[index].parent.filter(|_| items[index].finding.is_none()) else { continue };
+        items[index].finding = items[parent].finding.as_deref().map(|finding| match finding {
+            Finding::Under(_) => Box::new(finding.clone()),
+            _ => Box::new(Finding::Under(inventory.survey.name(tree, parent))),
+        });
+    }
+    unexamined.sort_unstable();
+    unexamined.dedup();
+    unexamined
+}
+
+/// The first `length` bytes of those entries that are text files and can be read.
+pub fn text_starts(
+    tree: &Tree,
+    inventory: &Inventory,
+    indices: Vec<usize>,
+    length: usize,
+) -> FxHashMap<usize, Vec<u8>> {
+    let mut cursor = Cursor::new(tree);
+    let start = |index| {
+        let file = cursor.open(&inventory.survey, index).ok().filter(|found| found.info.size > 0)?;
+        let mut start = vec![0; length];
+        let read = rustix::io::pread(file.reader().ok()?, &mut start[..], 0).ok()?;
+        start.truncate(read);
+        (!start.contains(&0)).then_some((index, start))
+    };
+    indices.into_iter().filter_map(start).collect()
 }
 
 /// Runs `work` under a read lease. The kernel grants one only if no process has the file open or mapped for

@@ -16,17 +16,20 @@ mod output_file;
 mod query;
 mod relabel;
 pub mod requests;
+mod second_look;
+mod selection;
 mod survey;
 mod undo;
 
 pub use apply::{Applied, apply, finish};
-pub use facts::examine;
+pub use facts::{examine, text_starts};
 pub use inventory::Inventory;
 pub use locate::ResolvedPath;
 pub use odi::Odi;
 pub use output_file::OutputFile;
 pub use query::{ODI_XATTR, STATUS_XATTR, SessionStatus, query_odi, query_status};
 pub use relabel::{Relabelling, release};
+pub use selection::Selection;
 pub use survey::{Cursor, Survey};
 pub use undo::{UndoResult, undo};
 

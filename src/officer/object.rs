@@ -27,6 +27,8 @@ pub struct ObjectInfo {
     pub effective: ObjectLabel,
     /// All absent, if they cannot be read.
     pub xattrs: Xattrs,
+    /// The length of a regular file, and 0 for anything else.
+    pub size: u64,
     pub(super) file_id: FileId,
     /// Whether it has more than one hard link. A directory never has.
     pub(super) has_other_links: bool,
@@ -97,7 +99,8 @@ impl OpenObject {
         let above = label_or_lowest(parent.map(|parent| &parent.info));
         let (effective, xattrs) = (above.clone(), Xattrs::default());
         let (key, has_other_links) = (xattrs.key(&stat), kind != Kind::Directory && stat.links() > 1);
-        let info = ObjectInfo { name, kind, key, effective, xattrs, file_id: stat.file_id(), has_other_links };
+        let size = if kind == Kind::File { stat.size() } else { 0 };
+        let info = ObjectInfo { name, kind, key, size, effective, xattrs, file_id: stat.file_id(), has_other_links };
         Ok(OpenObject { info, fd, stat, directory: parent.map(|parent| parent.fd.clone()), above, is_readable })
     }
 

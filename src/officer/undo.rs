@@ -6,6 +6,8 @@ use rustc_hash::FxHashMap;
 use super::inventory::Inventory;
 use super::survey::Cursor;
 use super::{Progress, homes};
+use crate::label::Label;
+use crate::policy::Sharing;
 use crate::provenance::{DowngradeRun, Event, RunPhase, Step};
 use crate::sys;
 use crate::text::Text;
@@ -43,7 +45,7 @@ pub fn undo<'a>(
     for (index, entry) in survey.entries.iter().enumerate() {
         let Some(names) = steps.get_mut(&entry.info.key) else { continue };
         let Some(step) = (if names.len() > 1 { names.pop() } else { names.first().copied() }) else { continue };
-        match raise(&mut cursor, inventory, index, step)
+        match raise(&mut cursor, inventory, index, (&step.from, &step.to, step.sharing))
             .with_context(|| format!("cannot restore {}", survey.name(tree, index)))
         {
             Ok(is_raised) => {
@@ -80,17 +82,23 @@ pub fn undo<'a>(
     Ok(UndoResult { entries, errors })
 }
 
-fn raise(cursor: &mut Cursor<'_>, inventory: &Inventory, index: usize, step: &Step) -> sys::Result<bool> {
+/// Takes back a step that lowered an entry `from` one label `to` another. Returns false if it has a third by now.
+pub(super) fn raise(
+    cursor: &mut Cursor<'_>,
+    inventory: &Inventory,
+    index: usize,
+    (from, to, sharing): (&Label, &Label, Option<Sharing>),
+) -> sys::Result<bool> {
     let tree = cursor.tree;
     let lock = tree.lock()?;
     let found = cursor.open(&inventory.survey, index)?;
     let old = &found.info.xattrs;
-    if old.label.as_ref().is_none_or(|label| *label != step.to && *label != step.from) {
+    if old.label.as_ref().is_none_or(|label| label != to && label != from) {
         return Ok(false);
     }
     // A seal whose 2ISL the restored label dominates keeps nobody out, so it is removed. A higher one, from an
     // earlier run, is kept.
-    let seal = old.seal.clone().filter(|seal| !step.from.dominates(&seal.isl));
-    let new = Xattrs { label: Some(step.from.clone()), seal, sharing: step.sharing, ..old.clone() };
+    let seal = old.seal.clone().filter(|seal| !from.dominates(&seal.isl));
+    let new = Xattrs { label: Some(from.clone()), seal, sharing, ..old.clone() };
     found.set_xattrs(&lock, &new).map(|()| true)
 }

@@ -6,8 +6,6 @@
 //! A [`GraphBuilder`] replays the records into a [`ProvenanceGraph`]. An [`Assessment`] then propagates taint
 //! through the graph, using the labels that the sources have on the disk now.
 
-#![allow(dead_code, unused_imports, reason = "the second look is not wired yet")]
-
 mod assessment;
 mod blame;
 mod builder;

@@ -2,8 +2,11 @@
 
 mod decision;
 mod drawing;
+mod lines;
 mod progress;
+mod reasons;
 mod report;
+mod review;
 mod undo;
 
 use std::collections::BTreeSet;
@@ -17,19 +20,25 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::{Parser, ValueHint};
 
 use super::output::{self, Verbosity};
-use crate::downgrade;
+use crate::downgrade::{self, ItemOutcome, PlanItem, StayReason};
 use crate::journal::replay;
-use crate::officer::{self, Applied, Inventory, OutputFile};
+use crate::officer::{self, Applied, Inventory, OutputFile, Selection};
+use crate::policy::Pattern;
 use crate::provenance::{DowngradeRequest, RunPhase};
 use crate::text::Text;
 use crate::tree::{OfficerLock, STATE, Tree};
 use decision::{Counts, Decisions};
 use progress::Bar;
+use review::{PREVIEW_BYTES, Review};
+
+/// Standard error names this many of the files that the second look could not examine. The report has them all.
+const MAX_UNEXAMINED: usize = 10;
 
 const EXAMPLES: &str = "\
 Examples:
   odef journal.json 2 --dry-run --report review.html    see what would be lowered, and why
   odef journal.json confidential --user alice           lower it
+  odef journal.json 2 src --except '*.o' --by-sources   one directory, edited low files too
   odef journal.json --undo                              take the last run back";
 
 /// Lower the files that a user may keep when their clearance drops
@@ -46,6 +55,12 @@ pub struct OdefArguments {
     /// The user's new clearance
     #[arg(required_unless_present = "undo")]
     label: Option<String>,
+    /// Consider only these, what is under them, and the directories on the way to them
+    #[arg(value_name = "PATH", value_hint = ValueHint::AnyPath)]
+    paths: Vec<PathBuf>,
+    /// Leave out what matches, as in a .gitignore at the tree's root. May be repeated
+    #[arg(long, value_name = "PATTERN", value_parser = Pattern::parse)]
+    except: Vec<Pattern>,
     /// Whose objects to lower, where several users own some
     #[arg(long, value_hint = ValueHint::Username)]
     user: Option<String>,
@@ -68,7 +83,7 @@ pub struct OdefArguments {
     #[arg(long, value_name = "FILE.html", value_hint = ValueHint::FilePath)]
     report: Option<PathBuf>,
     /// Restore the labels that the last run changed, and list who has read those files since
-    #[arg(long, conflicts_with_all = ["label", "user", "dry_run", "proof_only", "by_sources", "no_private", "json", "report"])]
+    #[arg(long, conflicts_with_all = ["label", "except", "user", "dry_run", "proof_only", "by_sources", "no_private", "json", "report"])]
     undo: bool,
     #[command(flatten)]
     verbosity: Verbosity,
@@ -80,6 +95,7 @@ impl OdefArguments {
         let tree = tree_of(&self.journal)?;
         let clearance = self.label.as_deref().map(|label| tree.policy.label(label)).transpose()?;
         let uid = self.user.as_deref().map(output::user_id).transpose()?;
+        let selection = Selection::new(&tree, &self.paths, self.except.iter().cloned().collect())?;
         let officer_lock = tree.lock_for_officer()?;
         let mut inventory = Inventory::load(&tree)?;
         let Some(clearance) = clearance else {
@@ -103,7 +119,10 @@ impl OdefArguments {
             inventory = Inventory::load(&tree)?;
         }
         let bar = Bar::new();
-        let items = officer::examine(&tree, &inventory, &request, &bar);
+        let (items, unexamined) = officer::examine(&tree, &inventory, &request, &selection, &bar)?;
+        // Read before the run, which moves what it lowers in a home.
+        let sealed = if document.is_some() { lowered_under_seal(&inventory, &items, &request) } else { Vec::new() };
+        let review = Review { previews: officer::text_starts(&tree, &inventory, sealed, PREVIEW_BYTES), unexamined };
         let applied = if self.dry_run {
             Applied { plan: downgrade::plan(&items, &request), items, errors: Vec::new() }
         } else {
@@ -113,12 +132,13 @@ impl OdefArguments {
 
         let decisions = Decisions::new(&tree, &inventory, &applied, &request);
         if let Some(document) = document {
-            report::write(document, &decisions, self.dry_run)?;
+            report::write(document, &decisions, &review, self.dry_run)?;
         }
-        decisions.print(self.json, true, &mut counts)?;
+        lines::print(&decisions, self.json, true, &mut counts)?;
         if !self.json {
             writeln!(std::io::stdout(), "{}", counts.closing_line(self.dry_run))?;
         }
+        remark_on_the_rest(&applied, &request, &review.unexamined);
         Ok(if counts.errors == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 
@@ -139,9 +159,40 @@ impl OdefArguments {
             undo::complete_interrupted(officer, inventory, run)?;
         } else {
             let applied = officer::finish(officer, inventory, run, &Bar::new())?;
-            Decisions::new(officer.0, inventory, &applied, &run.request).print(self.json, false, counts)?;
+            lines::print(&Decisions::new(officer.0, inventory, &applied, &run.request), self.json, false, counts)?;
         }
         Ok(true)
+    }
+}
+
+fn lowered_under_seal(inventory: &Inventory, items: &[PlanItem], request: &DowngradeRequest) -> Vec<usize> {
+    let plan = downgrade::plan(items, request);
+    let is_sealed = |&index: &usize| {
+        matches!(plan.outcomes[index], Some(ItemOutcome::Lowered { rule, .. }) if rule.seals())
+            || inventory.survey.entries[index].info.xattrs.seal.is_some()
+    };
+    plan.order.iter().copied().filter(|&index| items[index].unit.is_none()).filter(is_sealed).collect()
+}
+
+/// Says what the second look could not examine, and how much more `--by-sources` would lower.
+fn remark_on_the_rest(
+    Applied { items, plan, .. }: &Applied,
+    request: &DowngradeRequest,
+    unexamined: &[(Text, String)],
+) {
+    for (name, why) in unexamined.iter().take(MAX_UNEXAMINED) {
+        output::remark("odef", format_args!("the second look could not examine {name}: {why}"));
+    }
+    if let more @ 1.. = unexamined.len().saturating_sub(MAX_UNEXAMINED) {
+        output::remark("odef", format_args!("nor {more} more, which --report lists"));
+    }
+    if !(request.by_sources || request.proof_only)
+        && plan.outcomes.contains(&Some(ItemOutcome::Stays(StayReason::Public)))
+    {
+        let bolder = downgrade::plan(items, &DowngradeRequest { by_sources: true, ..request.clone() });
+        if let more @ 1.. = bolder.order.len().saturating_sub(plan.order.len()) {
+            output::remark("odef", format_args!("--by-sources would give back {more} more, under a seal"));
+        }
     }
 }
 

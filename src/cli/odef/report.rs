@@ -1,30 +1,31 @@
-//! `--report`: one HTML page that needs no network. Its script only filters the table.
+//! `--report`: one HTML page that needs no network. Its script only filters the decisions.
 //!
-//! File names and command lines are chosen by programs in sessions, and the officer opens the page outside
-//! any. So all markup is either a constant or a `maud` template, which escapes every value in it.
+//! File names, command lines and the text of files are chosen by programs in sessions, and the officer opens the page
+//! outside any. So all markup is either a constant or a `maud` template, which escapes every value in it.
 
+use std::cmp::Reverse;
 use std::io::{self, BufWriter, Write};
 
 use anyhow::{Context, Result};
+use indexmap::IndexMap;
 use maud::{Markup, html};
 
-use super::decision::{self, Counts, Decision, Decisions};
+use super::decision::{Decision, Decisions};
 use super::drawing;
-use crate::cli::officer::format::{self, shortened};
+use super::review::{self, Review};
+use crate::cli::officer::format;
 use crate::cli::output;
 use crate::officer::OutputFile;
-use crate::provenance::{CommandId, ObjectId, ProvenanceGraph};
 use crate::text::Text;
 
 const HEAD: &str = include_str!("report-head.html");
-/// The filter, and the table of all decisions up to its first row.
-const TABLE_START: &str = include_str!("report-table.html");
-/// No more command lines than this are shown for one file.
-const MAX_COMMANDS: usize = 8;
+const FILTER: &str = include_str!("report-filter.html");
+/// The directories of a section start unfolded if it has no more decisions than this.
+pub const MAX_UNFOLDED: usize = 30;
 
-pub fn write(document: OutputFile, decisions: &Decisions<'_>, is_dry_run: bool) -> Result<()> {
+pub fn write(document: OutputFile, decisions: &Decisions<'_>, review: &Review, is_dry_run: bool) -> Result<()> {
     let mut out = BufWriter::new(&document.file);
-    page(&mut out, decisions, is_dry_run).and_then(|()| out.flush()).context("cannot write the report")?;
+    page(&mut out, decisions, review, is_dry_run).and_then(|()| out.flush()).context("cannot write the report")?;
     drop(out);
     if !document.is_labelled {
         output::remark("odef", "the report's file system keeps no labels: store it where no session can read it");
@@ -32,99 +33,136 @@ pub fn write(document: OutputFile, decisions: &Decisions<'_>, is_dry_run: bool) 
     document.publish()
 }
 
-/// The rows are written one at a time, since a large tree has too many to keep in memory.
-fn page(out: &mut impl Write, decisions: &Decisions<'_>, is_dry_run: bool) -> io::Result<()> {
-    writeln!(out, "{HEAD}{}\n{TABLE_START}", summary(decisions, is_dry_run).into_string())?;
-    decisions.all().try_for_each(|decision| writeln!(out, "{}", row(decisions, &decision).into_string()))?;
-    writeln!(out, "</table>")
+/// The rows are written one at a time, since with their drawings a large tree has too many to keep in memory.
+fn page(out: &mut impl Write, decisions: &Decisions<'_>, review: &Review, is_dry_run: bool) -> io::Result<()> {
+    let owned: Vec<_> = decisions.all().collect();
+    let all: Vec<_> = owned.iter().collect();
+    writeln!(out, "{HEAD}{}", header(decisions, &all, is_dry_run).0)?;
+    writeln!(out, "{}{}\n{FILTER}", review::sections(decisions, review, &all).0, by_reason(&all).0)?;
+    for (directory, group) in by_directory(decisions, &all) {
+        let open = if all.len() <= MAX_UNFOLDED { " open" } else { "" };
+        let summary = html! {
+            summary {
+                code { (directory) }
+                @for (outcome, alike) in grouped(&group, outcome) { " " span class=(outcome) { (objects(&alike)) " " (outcome) } }
+                " " span.about { (bytes(&group)) }
+            }
+        };
+        writeln!(out, "<details class=directory{open}>{}<table>{}", summary.0, columns().0)?;
+        for (_, alike) in grouped(&group, |decision| (decision.rule.is_some(), decision.heading)) {
+            let reason = html! { tr.reason { th colspan="7" { (reason(alike[0])) ": " (objects(&alike)) ", " (bytes(&alike)) } } };
+            writeln!(out, "<tbody>{}", reason.0)?;
+            alike.iter().try_for_each(|decision| writeln!(out, "{}", row(decisions, decision).0))?;
+        }
+        writeln!(out, "</table></details>")?;
+    }
+    Ok(())
 }
 
-/// Whether a file is lowered on evidence that a hostile program or a careless owner could defeat.
-fn needs_review(decision: &Decision<'_>) -> bool {
-    decision.rule.is_some() && (decision.sealed || decision.file.is_some_and(|file| file.is_derived))
+pub type Group<'a> = Vec<&'a Decision<'a>>;
+
+fn grouped<'a, K: std::hash::Hash + Eq>(all: &Group<'a>, key: impl Fn(&Decision<'_>) -> K) -> IndexMap<K, Group<'a>> {
+    let mut groups = IndexMap::<K, Group<'a>>::new();
+    all.iter().for_each(|&decision| groups.entry(key(decision)).or_default().push(decision));
+    groups
 }
 
-fn summary(decisions: &Decisions<'_>, is_dry_run: bool) -> Markup {
-    let (tree, request, mut counts) = (decisions.tree, decisions.request, Counts::default());
-    let mut to_review: Vec<_> = decisions.all().inspect(|decision| counts.add(decision)).filter(needs_review).collect();
-    to_review.sort_by_key(|decision| !decision.sealed);
+pub fn by_directory<'a>(decisions: &Decisions<'_>, all: &Group<'a>) -> Vec<(String, Group<'a>)> {
+    let groups = grouped(all, |decision| decisions.inventory.survey.entries[decision.index].parent);
+    let name =
+        |parent: Option<usize>| format!("{}/", decisions.name(parent.unwrap_or(0)).to_string().trim_end_matches('/'));
+    groups.into_iter().map(|(parent, group)| (name(parent), group)).collect()
+}
+
+pub fn objects(group: &Group<'_>) -> usize {
+    group.iter().map(|decision| decision.objects).sum()
+}
+
+pub fn bytes(group: &Group<'_>) -> String {
+    size(group.iter().map(|decision| decision.bytes).sum())
+}
+
+pub fn size(bytes: u64) -> String {
+    indicatif::DecimalBytes(bytes).to_string()
+}
+
+fn outcome(decision: &Decision<'_>) -> &'static str {
+    match decision.rule {
+        Some(_) if decision.sealed => "sealed",
+        Some(_) => "lowered",
+        None if decision.held => "held",
+        None => "stays",
+    }
+}
+
+fn reason(decision: &Decision<'_>) -> String {
+    format!("{}{}", if decision.rule.is_some() { "according to " } else { "" }, decision.heading)
+}
+
+fn header(decisions: &Decisions<'_>, all: &Group<'_>, is_dry_run: bool) -> Markup {
+    let (tree, request, outcomes) = (decisions.tree, decisions.request, grouped(all, outcome));
     let title =
         format!("Downgrade of {} to {}", output::user_name(request.uid), tree.policy.describe(&request.clearance));
     let now = format::time(jiff::Timestamp::now().as_millisecond());
+    let flags =
+        [(request.proof_only, "Proof only"), (request.by_sources, "By sources"), (request.no_private, "No seals")];
+    let tiles =
+        [("held", "held for review"), ("sealed", "lowered and sealed"), ("lowered", "lowered"), ("stays", "staying")];
+    let none = Vec::new();
     html! {
         title { (title) }
         h1 { (title) }
         p.about {
             @if is_dry_run { b { "Dry run: nothing has changed." } } @else { "Applied." }
-            @if request.proof_only { " Proof only." }
+            @for (_, flag) in flags.iter().filter(|(is_given, _)| *is_given) { " " (flag) "." }
             " Tree " code { (Text::of(&tree.path)) } ", officer " (output::officer()) ", " (now) "."
         }
         ul.counts {
-            li.lowered { b { (counts.lowered) } " lowered" }
-            li.sealed { b { (counts.sealed) } " of them sealed" }
-            li.sealed { b { (to_review.len() - counts.sealed) } " of them on derived evidence" }
-            li.stays { b { (counts.staying) } " staying" }
-        }
-        h2 { "Look at these first" }
-        @if to_review.is_empty() {
-            p { "Nothing: no file is sealed, and none is lowered on derived evidence." }
-        } @else {
-            (review(decisions.inventory.graph(), &to_review))
+            @for (outcome, words) in tiles {
+                @let group = outcomes.get(outcome).unwrap_or(&none);
+                li class=(outcome) { b { (objects(group)) } " " (words) ", " (bytes(group)) }
+            }
         }
     }
 }
 
-fn review(graph: &ProvenanceGraph, to_review: &[Decision<'_>]) -> Markup {
+fn by_reason(all: &Group<'_>) -> Markup {
+    let mut groups = grouped(all, |decision| (outcome(decision), decision.heading));
+    groups.sort_by_key(|(outcome, _), group| (*outcome, Reverse(objects(group))));
     html! {
-        p.about {
-            "A sealed file may hold secrets that its owner retyped. A derived one was written by programs that "
-            "could have hidden more in it, and their command lines are trusted."
-        }
-        div.first {
-            table {
-                thead { tr { th.name { "File" } th.word { "Concern" } th { "Commands" } } }
-                tbody {
-                    @for decision in to_review {
-                        @let commands = decision.object.map_or_else(Vec::new, |object| commands_behind(graph, object));
-                        @let omitted = commands.len().saturating_sub(MAX_COMMANDS);
-                        tr {
-                            td { (decision.path) }
-                            td { span.sealed { @if decision.sealed { "sealed" } @else { "derived" } } }
-                            td {
-                                @if omitted > 0 { div.about { (omitted) " earlier, and then:" } }
-                                @for &command in &commands[omitted..] {
-                                    div { code { (shortened(&graph[command].line, 1000)) } }
-                                }
-                            }
-                        }
-                    }
+        h2 { "By reason" }
+        table.reasons {
+            thead { tr { th.word { "Outcome" } th { "Reason" } th.word.number { "Objects" } th.word.number { "Size" } } }
+            @for ((outcome, _), group) in &groups {
+                tr {
+                    td { span class=(outcome) { (outcome) } }
+                    td { a href="#filter" data-outcome=(outcome) { (reason(group[0])) } }
+                    td.number { (objects(group)) }
+                    td.number { (bytes(group)) }
                 }
             }
         }
     }
 }
 
-/// The commands that wrote a file or its nearest sources, in the order in which they ran.
-fn commands_behind(graph: &ProvenanceGraph, object: ObjectId) -> Vec<CommandId> {
-    let (sources, _) = graph.sources(object, MAX_COMMANDS);
-    let mut commands: Vec<_> =
-        sources.into_iter().flat_map(|source| source.commands).chain(graph.writers(object)).collect();
-    commands.sort_unstable();
-    commands.dedup();
-    commands
+fn columns() -> Markup {
+    html! {
+        thead {
+            tr {
+                th.name { "Object" } th.word.number { "Size" } th.short { "Label" } th.short { "2ISL" }
+                th.word { "Evidence" } th.word { "Outcome" } th { "Why" }
+            }
+        }
+    }
 }
 
 fn row(decisions: &Decisions<'_>, decision: &Decision<'_>) -> Markup {
-    let Decision { path, from, label, rule, sealed, why, object, file } = decision;
-    let (outcome, why) = match rule {
-        Some(rule) => {
-            (if *sealed { "sealed" } else { "lowered" }, format!("according to {}", decision::rule_name(*rule)))
-        }
-        None => ("stays", why.clone().unwrap_or_default()),
-    };
+    let Decision { path, from, label, rule, why, object, file, .. } = decision;
+    let (outcome, why) = (outcome(decision), why.clone().unwrap_or_else(|| reason(decision)));
     html! {
         tr data-outcome=(outcome) {
-            td { (path) }
+            td { code { (path) } @if decision.objects > 1 { span.about { " (" (decision.objects) " objects)" } } }
+            td.number { @if file.is_some() || decision.bytes > 0 { (size(decision.bytes)) } }
             td { (from) @if rule.is_some() { " → " (label) } }
             td { @if let Some(file) = file { (file.isl) } }
             td { @if let Some(file) = file { (format::evidence(file.evidence)) } }

@@ -111,8 +111,8 @@ impl RunArguments {
         let (account, mut environment) = caller.session_for(&tree, self.user.as_deref())?;
 
         let mut command = self.command;
-        if command.is_empty() {
-            command = shell::with_prompt(&tree.policy.name(&label), account.uid, &mut environment);
+        if shell::is_bare_shell(&command) {
+            command = shell::with_prompt(command, &tree.policy.name(&label), account.uid, &mut environment);
         }
         let provenance = (!self.no_provenance).then_some(match self.provenance {
             ProvenanceMode::Exact => Provenance::Exact,

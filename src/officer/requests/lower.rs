@@ -47,12 +47,14 @@ pub(super) fn files(tree: &Tree, inventory: &Inventory, request: &ReleaseRequest
 
     // The planner of `odef` decides about the user's own directories, given that these files are lowered.
     let own = above.iter().copied().filter(|&index| survey.entries[index].info.owner() == Some(request.asker.uid));
-    let mut items = examine_only(tree, inventory, own.collect(), &NoProgress);
-    indices.iter().for_each(|&index| items[index].facts = Some(Box::new(ItemFacts::Done(DowngradeRule::Isl))));
-    let plan = downgrade::plan(
-        &items,
-        &DowngradeRequest { uid: request.asker.uid, clearance: request.to.clone(), ..Default::default() },
-    );
+    let asked = DowngradeRequest { uid: request.asker.uid, clearance: request.to.clone(), ..Default::default() };
+    let (mut items, _) = examine_only(tree, inventory, &asked, own.collect(), &NoProgress);
+    // People have approved these very files, so neither a unit nor the second look holds them back.
+    items.iter_mut().for_each(|item| (item.unit, item.first_link) = (None, None));
+    for &index in &indices {
+        (items[index].facts, items[index].finding) = (Some(Box::new(ItemFacts::Done(DowngradeRule::Isl))), None);
+    }
+    let plan = downgrade::plan(&items, &asked);
 
     let reason = Text::new([format!("request {}: ", request.number).as_bytes(), request.reason.bytes()].concat());
     let mut record = |index, found: &OpenObject, to: &Label, sharing: Option<Sharing>, content| -> Result<Xattrs> {
