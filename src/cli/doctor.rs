@@ -58,7 +58,10 @@ fn of_tree(tree: Result<Tree>) -> Vec<Finding> {
         Err(error) => vec![finding("state and policy", Some(error))],
         Ok(tree) => vec![
             finding("state and policy", tree.clearances().err()),
-            finding("journal", tree.journal().and_then(|_| journal::replay(&tree.journal_file()?, drop)).err()),
+            finding(
+                "journal",
+                tree.journal().and_then(|_| tree.read_journal(|file| journal::replay(file, drop))).err(),
+            ),
             free_space(tree.check_free_space()),
         ],
     }

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
@@ -12,8 +12,13 @@ use super::line::{self, ChainHash};
 use super::{REMEDY, VERSION, replay};
 use crate::provenance::{Event, Id, Record};
 
+/// The mode of a journal that is about to be kept under another name. A writer that sees any mode but its usual one
+/// looks the name up again, so the `fstat` that each append makes anyway is enough to follow a replacement.
+pub const MODE_WHILE_REPLACED: u32 = 0o700;
+
 /// The journal, open for one session or one run of an officer's command.
 pub struct Journal {
+    open: Box<dyn Fn() -> Result<File> + Send>,
     file: File,
     by: Id,
     /// The records that are not yet written: JSON less its closing brace, each ended by a newline.
@@ -24,10 +29,11 @@ pub struct Journal {
 }
 
 impl Journal {
-    /// `file` is open for reading and writing.
-    pub fn new(file: File, by: Id) -> Result<Journal> {
+    /// `open` opens the file that is the journal at that moment, for reading and writing.
+    pub fn new(open: impl Fn() -> Result<File> + Send + 'static, by: Id) -> Result<Journal> {
+        let file = open()?;
         replay::check_first_line(&file)?;
-        Ok(Journal { file, by, pending: Vec::new(), tail: None })
+        Ok(Journal { open: Box::new(open), file, by, pending: Vec::new(), tail: None })
     }
 
     /// The id that this writer's records carry.
@@ -49,12 +55,7 @@ impl Journal {
         if self.pending.is_empty() {
             return Ok(());
         }
-        while let Err(error) = self.file.lock() {
-            if error.kind() != io::ErrorKind::Interrupted {
-                return Err(error).context("cannot lock the journal");
-            }
-        }
-        let written = self.append();
+        let written = self.lock().and_then(|length| self.append(length));
         self.file.unlock().context("cannot unlock the journal")?;
         written.inspect(|()| self.pending.clear())
     }
@@ -65,8 +66,28 @@ impl Journal {
         self.file.sync_data().context("cannot write the journal to the disk")
     }
 
-    fn append(&mut self) -> Result<()> {
-        let length = self.file.metadata()?.len();
+    /// Locks the file that is the journal now, and returns its length.
+    fn lock(&mut self) -> Result<u64> {
+        loop {
+            match self.file.lock() {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+                locked => locked.context("cannot lock the journal")?,
+            }
+            let ours = self.file.metadata()?;
+            if ours.nlink() > 0 && ours.mode() & 0o700 == 0o600 {
+                return Ok(ours.len());
+            }
+            let named = (self.open)()?;
+            if named.metadata()?.ino() == ours.ino() {
+                return Ok(ours.len());
+            }
+            replay::check_first_line(&named)?;
+            self.file.unlock().context("cannot unlock the journal")?;
+            (self.file, self.tail) = (named, None);
+        }
+    }
+
+    fn append(&mut self, length: u64) -> Result<()> {
         let cached = self.tail.take().filter(|&(end, _)| end == length).map(|(_, hash)| hash);
         let end = match cached {
             Some(_) => length,
@@ -77,7 +98,7 @@ impl Journal {
         if end == 0 {
             push_body(&mut preface, self.by, Event::Journal { version: VERSION });
         } else {
-            hash = cached.or_else(|| self.hash_before(end)).with_context(|| {
+            hash = cached.or_else(|| line::hash_before(&self.file, end)).with_context(|| {
                 format!("the journal's last line is damaged: `mls verify` gives its number; {REMEDY}")
             })?;
         }
@@ -115,15 +136,9 @@ impl Journal {
         }
         Ok(0)
     }
-
-    fn hash_before(&self, end: u64) -> Option<ChainHash> {
-        let mut tail = [0; line::TAIL];
-        self.file.read_exact_at(&mut tail, end.checked_sub(line::TAIL as u64)?).ok()?;
-        line::split(&tail).map(|(_, hash)| hash)
-    }
 }
 
-fn push_body(bodies: &mut Vec<u8>, by: Id, event: Event) {
+pub(super) fn push_body(bodies: &mut Vec<u8>, by: Id, event: Event) {
     let time = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as i64);
     limits::serialize(bodies, Record { time, by, event }).expect("a record is plain data");
     bodies.pop();

@@ -1,5 +1,6 @@
 //! Matches the objects on the disk with those in the journal.
 
+use std::fs::File;
 use std::sync::mpsc;
 use std::thread;
 
@@ -29,28 +30,32 @@ pub struct Inventory {
 impl Tree {
     /// The whole journal, checked and replayed.
     pub fn replay_journal(&self) -> Result<GraphBuilder> {
-        const BATCH: usize = 512;
-        let (file, (sender, batches)) = (self.journal_file()?, mpsc::sync_channel::<Vec<Record>>(4));
-        // One thread checks and parses the lines while another builds the graph.
-        thread::scope(|scope| {
-            let worker = thread::Builder::new().spawn_scoped(scope, || {
-                let mut builder = GraphBuilder::default();
-                batches.into_iter().flatten().for_each(|record| builder.add(record));
-                builder
-            })?;
-            let mut batch = Vec::with_capacity(BATCH);
-            // A send fails only if that thread has panicked, which the join reports.
-            let replayed = journal::replay(&file, |record| {
-                batch.push(record);
-                if batch.len() == BATCH {
-                    let _ = sender.send(std::mem::replace(&mut batch, Vec::with_capacity(BATCH)));
-                }
-            });
-            let _ = sender.send(batch);
-            drop(sender);
-            replayed.and(worker.join().map_err(|_| anyhow!("the journal could not be replayed")))
-        })
+        self.read_journal(replay_file)
     }
+}
+
+pub(super) fn replay_file(file: &File) -> Result<GraphBuilder> {
+    const BATCH: usize = 512;
+    let (sender, batches) = mpsc::sync_channel::<Vec<Record>>(4);
+    // One thread checks and parses the lines while another builds the graph.
+    thread::scope(|scope| {
+        let worker = thread::Builder::new().spawn_scoped(scope, || {
+            let mut builder = GraphBuilder::default();
+            batches.into_iter().flatten().for_each(|record| builder.add(record));
+            builder
+        })?;
+        let mut batch = Vec::with_capacity(BATCH);
+        // A send fails only if that thread has panicked, which the join reports.
+        let replayed = journal::replay(file, |record| {
+            batch.push(record);
+            if batch.len() == BATCH {
+                let _ = sender.send(std::mem::replace(&mut batch, Vec::with_capacity(BATCH)));
+            }
+        });
+        let _ = sender.send(batch);
+        drop(sender);
+        replayed.and(worker.join().map_err(|_| anyhow!("the journal could not be replayed")))
+    })
 }
 
 /// A raise by `setfattr` is only on the file, and would go with it. So whichever command finds one journals it.
@@ -71,8 +76,18 @@ impl Inventory {
     }
 
     pub fn around(tree: &Tree, builder: GraphBuilder) -> Result<Inventory> {
+        Inventory::with_survey(tree, builder, Survey::whole(tree)?)
+    }
+
+    pub(super) fn with_survey(tree: &Tree, builder: GraphBuilder, survey: Survey) -> Result<Inventory> {
+        let (inventory, raises) = Inventory::unrecorded(tree, builder, survey)?;
+        record_raises(tree, raises).context("cannot record a label that was raised with setfattr")?;
+        Ok(inventory)
+    }
+
+    /// Writes nothing: the events are for the raises that the journal has no record of.
+    pub(super) fn unrecorded(tree: &Tree, builder: GraphBuilder, survey: Survey) -> Result<(Inventory, Vec<Event>)> {
         let (graph, runs) = builder.close();
-        let survey = Survey::whole(tree)?;
         let mut objects: Vec<_> = survey.entries.iter().map(|entry| graph.objects.with_key(entry.info.key)).collect();
         let mut entries = vec![None; graph.objects.count()];
         for (index, object) in objects.iter().enumerate() {
@@ -107,8 +122,7 @@ impl Inventory {
                 add_label(object, &located.object.info, &|| path.clone());
             }
         }
-        record_raises(tree, raises).context("cannot record a label that was raised with setfattr")?;
-        Ok(Inventory { survey, assessment: Assessment::new(graph, disk_labels), runs, objects, entries })
+        Ok((Inventory { survey, assessment: Assessment::new(graph, disk_labels), runs, objects, entries }, raises))
     }
 
     /// Finds an object that has no id by its last path. A restore or an editor's save gives it a new inode.

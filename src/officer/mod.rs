@@ -5,16 +5,20 @@
 //! checked and changed through its own fd.
 
 mod apply;
+mod archive;
 mod facts;
 mod homes;
 mod inventory;
+mod listing;
 mod locate;
 mod names;
 mod object;
 mod odi;
 mod output_file;
+mod partial;
 mod query;
 mod relabel;
+mod repair;
 pub mod requests;
 mod second_look;
 mod selection;
@@ -22,13 +26,16 @@ mod survey;
 mod undo;
 
 pub use apply::{Applied, apply, finish};
+pub use archive::{ArchiveResult, archive};
 pub use facts::{examine, text_starts};
 pub use inventory::Inventory;
+pub use listing::PartialAssessment;
 pub use locate::ResolvedPath;
 pub use odi::Odi;
 pub use output_file::OutputFile;
 pub use query::{ODI_XATTR, STATUS_XATTR, SessionStatus, query_odi, query_status};
 pub use relabel::{Relabelling, release};
+pub use repair::{RepairResult, repair};
 pub use selection::Selection;
 pub use survey::{Cursor, Survey};
 pub use undo::{UndoResult, undo};

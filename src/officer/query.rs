@@ -11,11 +11,12 @@ use serde::{Deserialize, Serialize};
 
 use super::inventory::Inventory;
 use super::odi::Odi;
+use crate::journal::Question;
 use crate::label::Label;
 use crate::provenance::{Id, Node};
 use crate::sys::{self, xattr};
 use crate::text::Text;
-use crate::tree::Tree;
+use crate::tree::{Asker, Tree};
 
 pub const ODI_XATTR: &[u8] = b"mls.odi";
 pub const STATUS_XATTR: &[u8] = b"mls.status";
@@ -41,7 +42,8 @@ impl SessionStatus {
 
     /// What the journal says of one process of a running session at `label`.
     pub fn of(tree: &Tree, label: &Label, session: Id, process: Node) -> Result<SessionStatus> {
-        let builder = tree.replay_journal()?;
+        let question = Question { process: Some((session, process)), ..Question::default() };
+        let (builder, _) = tree.replay_for(Asker::Session, &question)?;
         let state = builder.state_of(session, process).context("the journal has no record of the process")?;
         let inventory = Inventory::around(tree, builder)?;
         let (holds, objects) = inventory.assessment.sources_of_process(state);

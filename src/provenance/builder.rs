@@ -94,6 +94,10 @@ impl GraphBuilder {
         }
     }
 
+    pub fn graph(&self) -> &ProvenanceGraph {
+        &self.graph
+    }
+
     pub fn close(self) -> (ProvenanceGraph, DowngradeRuns) {
         (self.graph, self.runs)
     }

@@ -25,7 +25,6 @@ impl ProvenanceGraph {
     }
 
     /// The objects that existed during a gap, and are not yet known to be missing.
-    #[expect(dead_code)]
     pub fn exposed_to_gaps(&self) -> impl Iterator<Item = (ObjectId, ObjectRef)> {
         let is_exposed = |&object: &ObjectId| self[object].has_met_gap && !self[object].is_missing;
         let exposed = self.objects.ids().filter(is_exposed);

@@ -212,6 +212,11 @@ impl ProvenanceGraph {
         Some((&self[self[object].opener?], self[object].opened.filter(|&time| time > i64::MIN)?))
     }
 
+    /// Whether a session created the object as a regular file.
+    pub fn is_file(&self, object: ObjectId) -> bool {
+        self[object].owner.is_some() && self.versions_of(object).all(|version| self[version].kind == Kind::File)
+    }
+
     /// An object's versions, the latest first.
     pub(super) fn versions_of(&self, object: ObjectId) -> impl Iterator<Item = VersionId> {
         std::iter::successors(self[object].latest, |&version| self[version].previous)

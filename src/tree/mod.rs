@@ -4,6 +4,8 @@ pub mod clearance;
 pub mod content;
 mod find;
 mod init;
+mod journal;
+mod journal_index;
 mod names;
 mod object_label;
 mod place;
@@ -24,14 +26,12 @@ use anyhow::{Context, Result};
 use parking_lot::{Mutex, MutexGuard};
 use rustix::fs::{AtFlags, FlockOperation, Mode, OFlags};
 
-use crate::journal::Journal;
 use crate::label::Label;
 use crate::policy::{Policy, Sharing};
-use crate::provenance::Id;
 use crate::sys::privilege::{privileged, with_dac_override};
 use crate::sys::stat::Stat;
 use crate::sys::{self, Errno};
-use crate::text::Text;
+pub use journal_index::Asker;
 pub use names::{Remembered, companions_of};
 pub use object_label::{LabelSource, ObjectLabel};
 use xattrs::{Location, XattrStore, Xattrs};
@@ -164,20 +164,6 @@ impl Tree {
     pub fn while_unlocked(&self, work: impl FnOnce()) {
         let _ours = self.lock.lock();
         work();
-    }
-
-    /// The journal, open for a new session or a new run of an officer's command.
-    pub fn journal(&self) -> Result<Journal> {
-        if !self.is_policy_journalled {
-            self.journal_policy_change().context("cannot record that the policy has changed")?;
-        }
-        Journal::new(self.journal_file()?, Id(sys::random()))
-    }
-
-    /// The journal's file, for [`crate::journal::replay`].
-    pub fn journal_file(&self) -> Result<File> {
-        privileged(|| open_state_file(&self.state, JOURNAL, OFlags::RDWR | OFlags::CREATE))
-            .with_context(|| format!("cannot open {}", Text::of(self.path.join(STATE).join(JOURNAL))))
     }
 
     /// Fails if the file system that holds the journal has no room for more records.

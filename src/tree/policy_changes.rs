@@ -6,10 +6,8 @@ use anyhow::{Context, Result};
 use rustix::fs::OFlags;
 
 use super::{POLICY, Tree, open_state_file, read_state_file, replace_state_file};
-use crate::journal::Journal;
 use crate::policy::{DEFAULT_TEXT, LARGEST_FILE, changed_settings};
-use crate::provenance::{Digest, Event, Id};
-use crate::sys;
+use crate::provenance::{Digest, Event};
 
 /// A copy of the policy as the journal last described it.
 const JOURNALLED: &str = "policy.journalled";
@@ -39,7 +37,7 @@ impl Tree {
             changed_settings(&old.as_deref().map_or(DEFAULT_TEXT.into(), String::from_utf8_lossy), text);
         let has_changed = old.map_or(!removed.is_empty() || !added.is_empty(), |old| old != text.as_bytes());
         if has_changed {
-            let mut journal = Journal::new(self.journal_file()?, Id(sys::random()))?;
+            let mut journal = self.open_journal()?;
             journal.record(Event::Policy { digest: Digest(blake3::hash(text.as_bytes())), removed, added });
             journal.commit()?;
         }

@@ -214,7 +214,7 @@ fn tree_of(journal: &Path) -> Result<Tree> {
     ensure!(given.is_file(), remedy());
     let copy =
         File::open(&path).map_err(anyhow::Error::from).and_then(|copy| replay(&copy, drop)).with_context(remedy)?;
-    ensure!(copy.head == replay(&own, drop)?.head, remedy());
+    ensure!(copy.end == replay(&own, drop)?.end, remedy());
     Ok(tree)
 }
 

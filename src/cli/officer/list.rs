@@ -66,8 +66,7 @@ impl ListArguments {
         let (real, is_directory) = (top.path.clone(), top.object.info.kind == Kind::Directory);
         survey.add(&tree, top, if self.recursive { usize::MAX } else { 1 });
         let listed = usize::from(is_directory)..survey.entries.len();
-        let assessment =
-            show::assessment(&tree, survey.entries[listed.clone()].iter().any(|entry| entry.info.owner().is_some()));
+        let assessment = show::assessment(&tree, listed.clone().flat_map(|index| survey.keys(&tree, index)));
         let mut cursor = Cursor::new(&tree);
         for index in listed {
             let path = if is_directory { self.dir.join(survey.path(index).strip_prefix(&real)?) } else { path.clone() };

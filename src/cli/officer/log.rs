@@ -1,4 +1,4 @@
-//! `mls log` and `mls verify`.
+//! `mls log`.
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -37,7 +37,7 @@ pub struct LogArguments {
     path: Option<PathBuf>,
 }
 
-fn parse_time(typed: &str) -> Result<i64> {
+pub(super) fn parse_time(typed: &str) -> Result<i64> {
     let in_utc = || TimeZone::UTC.to_timestamp(typed.parse::<civil::DateTime>().ok()?).ok();
     let ago = || {
         Some(
@@ -199,14 +199,4 @@ fn describe(event: &Event) -> Option<(String, Vec<&Text>)> {
         | Event::Applied { .. }
         | Event::Undone { .. } => return None,
     })
-}
-
-pub fn verify() -> Result<()> {
-    let verified = replay(&output::current_tree()?.journal_file()?, drop)?;
-    let mut out = output::data();
-    writeln!(out, "The journal is whole. Lines: {}. Last hash: {}.", verified.lines, verified.head)?;
-    if verified.torn {
-        writeln!(out, "An unfinished line follows them, which the next writer will cut off.")?;
-    }
-    Ok(out.flush()?)
 }

@@ -2,6 +2,7 @@
 
 mod export;
 pub mod format;
+mod journal;
 mod label;
 mod list;
 mod log;
@@ -34,7 +35,11 @@ pub enum OfficerCommand {
     /// Print who ran, read and wrote what, and each change of a label
     Log(log::LogArguments),
     /// Check the journal's hash chain, and print its last hash
-    Verify,
+    Verify(journal::VerifyArguments),
+    /// Replace a damaged journal with a sound one. What the damage could touch stays at its label
+    Repair,
+    /// Put the journal aside, and go on with only the evidence of what exists
+    Archive(journal::ArchiveArguments),
     /// Write the provenance graph for other tools
     Export(export::ExportArguments),
     /// List the sealed files
@@ -53,7 +58,9 @@ impl OfficerCommand {
             OfficerCommand::Status => show::status(),
             OfficerCommand::Trace(arguments) => arguments.run(),
             OfficerCommand::Log(arguments) => arguments.run(),
-            OfficerCommand::Verify => log::verify(),
+            OfficerCommand::Verify(arguments) => arguments.run(),
+            OfficerCommand::Repair => journal::repair(),
+            OfficerCommand::Archive(arguments) => arguments.run(),
             OfficerCommand::Export(arguments) => arguments.run(),
             OfficerCommand::Sealed => list::sealed(),
             OfficerCommand::Release(arguments) => arguments.run(),

@@ -9,12 +9,13 @@ use serde::Serialize;
 use super::format::{self, or_else};
 use crate::cli::output::{self, STRONG};
 use crate::cli::why;
+use crate::journal::Question;
 use crate::label::Label;
 use crate::officer::{self, Inventory, Odi, SessionStatus};
 use crate::policy::Sharing;
-use crate::provenance::{Assessment, Kind};
+use crate::provenance::{Assessment, Kind, ObjectKey, ObjectRef};
 use crate::text::Text;
-use crate::tree::Tree;
+use crate::tree::{Asker, Tree};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  mls show notes.txt\n  mls show --json * | jq 'select(.sealed)'")]
@@ -34,9 +35,14 @@ pub struct OdiJson<'a> {
     pub odi: &'a Odi,
 }
 
-/// Replays the journal if `is_needed`. Labels can be shown without it, so a damaged journal is only a warning here.
-pub fn assessment(tree: &Tree, is_needed: bool) -> Assessment {
-    let loaded = is_needed.then(|| Inventory::load(tree)).and_then(|inventory| {
+/// An assessment of the objects that sessions created among `objects`, and of what links among them point at. Labels
+/// can be shown without it, so a damaged journal is only a warning here.
+pub fn assessment(tree: &Tree, objects: impl Iterator<Item = ObjectKey>) -> Assessment {
+    let owned = objects.filter(|key| matches!(key, ObjectKey::Id(_)));
+    let objects = owned.map(|key| ObjectRef { path: Text::default(), key }).collect();
+    let question = Question { objects, ..Question::default() };
+    let load = || Inventory::for_question(tree, Asker::Officer, &question);
+    let loaded = (!question.objects.is_empty()).then(load).and_then(|inventory| {
         let warn = |error: &anyhow::Error| {
             output::remark("mls", format_args!("each file counts as Public at its label: {error:#}"))
         };
@@ -51,7 +57,7 @@ impl ShowArguments {
             (None, self.paths.iter().map(|path| officer::query_odi(path)).collect::<Result<_>>()?)
         } else {
             let (tree, objects) = super::locate(&self.paths)?;
-            let assessment = assessment(&tree, objects.iter().any(|object| object.object.info.owner().is_some()));
+            let assessment = assessment(&tree, objects.iter().flat_map(|object| object.keys(&tree)));
             let odis = objects.iter().map(|object| Odi::of(&tree, &assessment, object)).collect();
             (Some(tree), odis)
         };

@@ -8,11 +8,12 @@ use serde::Serialize;
 
 use super::format::{self, or_else};
 use crate::cli::output::{self, STRONG};
+use crate::journal::{Purpose, Question};
 use crate::label::Label;
 use crate::officer::{Inventory, ResolvedPath};
-use crate::provenance::{CommandId, LineageEntry, ObjectId};
+use crate::provenance::{CommandId, LineageEntry, ObjectId, ObjectRef};
 use crate::text::Text;
-use crate::tree::Tree;
+use crate::tree::{Asker, Tree};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -51,9 +52,18 @@ struct TraceJson<'a> {
 impl TraceArguments {
     pub fn run(self) -> Result<()> {
         let tree = super::tree_for(&self.path)?;
-        let inventory = Inventory::load(&tree)?;
+        let located = ResolvedPath::of_argument(&tree, &self.path);
+        let mut question = Question {
+            purpose: if self.forward { Purpose::Products } else { Purpose::Sources },
+            ..Question::default()
+        };
+        match &located {
+            Ok(it) => question.objects.push(ObjectRef { path: tree.name_of(&it.path), key: it.object.info.key }),
+            Err(_) => question.last_name = Some(super::name_for(&tree, &self.path)?),
+        }
+        let inventory = Inventory::for_question(&tree, Asker::Officer, &question)?;
         let graph = inventory.graph();
-        let object = match ResolvedPath::of_argument(&tree, &self.path) {
+        let object = match located {
             Ok(located) => match inventory.object_for(&located.object.info, || tree.name_of(&located.path)) {
                 Some(object) => object,
                 None => return self.untouched(tree.name_of(&located.path), located.object.info.label.as_ref()),

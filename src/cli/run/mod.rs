@@ -120,8 +120,22 @@ impl RunArguments {
         });
         tracing::debug!(%label, uid = account.uid, ?command, "starting a session");
         let published = std::collections::BTreeSet::from_iter(self.publish).into_iter().collect();
+        let journal = tree.journal_directory()?;
+        let warn_of_damage = || {
+            let is_damaged = journal.finds_damage(crate::journal::SESSION_QUOTA);
+            if is_damaged {
+                output::remark(
+                    NAME,
+                    "the journal is damaged, so nothing can be lowered until the officer runs `mls repair`",
+                );
+            }
+            is_damaged
+        };
+        let has_warned = warn_of_damage();
         let launch = Launch { tree, account, label, command, environment, network: self.net, published, provenance };
         let Outcome { status, refusals } = supervisor::run(launch)?;
+        // This look also stamps the journal as the session leaves it, so that the next one notices an edit.
+        let _ = has_warned || warn_of_damage();
         if status != 0 && refusals > 0 {
             let calls = if refusals == 1 { "call was" } else { "calls were" };
             output::remark(NAME, format_args!("{refusals} {calls} refused: `mls why` explains"));

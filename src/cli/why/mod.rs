@@ -39,7 +39,9 @@ impl WhyArguments {
             print(&mut out, &record, refused)?;
         }
         let others = record.refusals.len().saturating_sub(MAX_SHOWN);
-        if others > 0 {
+        if record.has_earlier && !record.refusals.is_empty() {
+            writeln!(out, "\nEarlier refusals left out: {others} or more. `mls log` has them all.")?;
+        } else if others > 0 {
             writeln!(out, "\nEarlier refusals left out: {others}. `mls why PATH` tells of one object.")?;
         }
         match (&self.path, &record.refusals[..]) {

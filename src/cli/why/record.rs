@@ -11,9 +11,12 @@ use crate::cli::output;
 use crate::journal::replay;
 use crate::label::Label;
 use crate::policy::{Policy, Refusal};
-use crate::provenance::{Event, Id};
+use crate::provenance::{Event, Id, Record};
 use crate::text::Text;
-use crate::tree::Tree;
+use crate::tree::{Asker, Tree};
+
+/// Outside a session, no more than this many of the latest refusals are read.
+const MAX_READ: usize = 1000;
 
 /// An attribute of `/` that no file system has. Only a supervisor answers for it.
 const QUERY: &str = "mls.refusals";
@@ -50,6 +53,8 @@ pub struct RefusalLog {
     pub policy: Policy,
     /// In the order of [`in_order`], with only the last of those that are alike.
     pub refusals: Vec<Refused>,
+    /// Whether the journal has earlier ones that were not read.
+    pub has_earlier: bool,
 }
 
 /// What the supervisor tells its session.
@@ -81,7 +86,7 @@ impl RefusalLog {
             None => {
                 let directory = path.iter().flat_map(|path| path.ancestors()).find(|directory| directory.is_dir());
                 let around = directory.and_then(|directory| Tree::find(directory).ok()?);
-                RefusalLog::of_tree(output::current_tree().or_else(|error| around.ok_or(error))?)?
+                RefusalLog::of_tree(output::current_tree().or_else(|error| around.ok_or(error))?, path.as_deref())?
             }
         };
         if let Some(path) = path {
@@ -104,15 +109,16 @@ impl RefusalLog {
         let policy = Policy::parse(policy.as_bytes())?;
         Ok(RefusalLog {
             session: Some(label),
+            has_earlier: false,
             root: root.as_path().into(),
             policy,
             refusals: in_order(latest, |_| false, None),
         })
     }
 
-    fn of_tree(tree: Tree) -> Result<RefusalLog> {
+    fn of_tree(tree: Tree, path: Option<&Path>) -> Result<RefusalLog> {
         let (mut sessions, mut latest, mut last_failed) = (HashMap::new(), Latest::new(), None);
-        replay(&tree.journal_file()?, |record| {
+        let take = |record: Record| {
             let (by, time) = (record.by, Some(record.time));
             let (refusal, session, is_cause) = match record.event {
                 Event::Start { user, label, .. } => return drop(sessions.insert(by, (user, label))),
@@ -126,10 +132,30 @@ impl RefusalLog {
             if let Some((refusal, (user, session))) = refusal.zip(session) {
                 keep_last(&mut latest, Refused { refusal, session, user: Some(user), time, is_cause, by });
             }
-        })?;
+        };
+        let names = recorded_names(&tree, path);
+        let indexed = tree.query_index(Asker::Officer, |index| index.refusals(&names, MAX_READ))?;
+        let has_earlier = indexed.as_ref().is_some_and(|(_, has_earlier)| *has_earlier);
+        match indexed {
+            Some((records, _)) => records.into_iter().for_each(take),
+            None => _ = tree.read_journal(|file| replay(file, take))?,
+        }
         let refusals = in_order(latest, |session| sessions.contains_key(session), last_failed);
-        Ok(RefusalLog { session: None, root: tree.path, policy: tree.policy, refusals })
+        Ok(RefusalLog { has_earlier, session: None, root: tree.path, policy: tree.policy, refusals })
     }
+}
+
+/// The paths in the journal at or under which the refusals of `path` are. The empty one stands for all.
+fn recorded_names(tree: &Tree, path: Option<&Path>) -> Vec<Text> {
+    let (Some(path), home) = (path, std::env::home_dir()) else { return vec![Text::default()] };
+    let names = |path: PathBuf| {
+        if tree.path.starts_with(&path) || home.as_ref().is_some_and(|home| home.starts_with(&path)) {
+            return vec![Text::default()];
+        }
+        let in_home = home.as_ref().and_then(|home| Some(Path::new("~").join(path.strip_prefix(home).ok()?)));
+        [tree.name_of(&path), Text::of(path.components().as_path())].into_iter().chain(in_home.map(Text::of)).collect()
+    };
+    [path.to_owned()].into_iter().chain(path.canonicalize()).flat_map(names).collect()
 }
 
 /// A path without `..`, and without links as far as its directory can be reached.

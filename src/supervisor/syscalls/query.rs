@@ -10,9 +10,9 @@ use super::replays::Replays;
 use super::requests;
 use crate::label::Label;
 use crate::officer::requests::{MAKE_REQUEST_XATTR, REQUESTS_XATTR};
-use crate::officer::{Inventory, ODI_XATTR, Odi, STATUS_XATTR, SessionStatus};
+use crate::officer::{ODI_XATTR, Odi, PartialAssessment, STATUS_XATTR, SessionStatus};
 use crate::policy::Refusal;
-use crate::provenance::Assessment;
+use crate::provenance::{Assessment, ObjectKey};
 use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::{Lookup, Object};
 use crate::supervisor::taint::Recorder;
@@ -71,10 +71,12 @@ fn odi(call: &Call, recorder: &Recorder, replays: &Replays, object: &Object) -> 
         }
         _ => None,
     };
-    let replay = || {
+    let owned = [object].into_iter().chain(&target).filter_map(|object| object.xattrs.origin);
+    let keys: Vec<_> = owned.map(|origin| ObjectKey::Id(origin.id)).collect();
+    let replay = |last| {
         recorder.catch_up();
-        // If the journal is damaged, the empty assessment makes each file Public at its label.
-        privileged(|| Inventory::load(call.tree())).map(|inventory| inventory.assessment).unwrap_or_default()
+        let directory = object.entry.as_ref().map(|(directory, _)| directory.as_fd());
+        privileged(|| PartialAssessment::after(last, call.tree(), &keys, directory))
     };
     let answer = |assessment: &Assessment| {
         own_odi(assessment, object).and_then(|odi| match &target {
@@ -84,7 +86,10 @@ fn odi(call: &Call, recorder: &Recorder, replays: &Replays, object: &Object) -> 
             None => Ok(Odi { private: false, ..odi }),
         })
     };
-    let odi = call.blocking(|| replays.with_recent(call.task.process.vertex, replay, answer))?;
+    let odi = call.blocking(|| match keys[..] {
+        [] => answer(&Assessment::default()),
+        _ => replays.with_recent(call.task.process.vertex, &keys, replay, answer),
+    })?;
     let redact = |label: Option<Label>| label.filter(|label| call.subject().label.dominates(label));
     json(&Odi { isl: redact(odi.isl), dr: redact(odi.dr), ..odi })
 }

@@ -1,14 +1,16 @@
 //! Limits how much of its time the supervisor spends replaying the journal for queries from inside the session.
 //!
-//! A replay takes time and memory that grow with the tree's history, in a process that in a site tree is root's
-//! and outside the user's limits. A program could ask in a loop. So one runs at a time, and within a budget.
+//! A query replays only the lines that the index finds for it. But a program can give a file a lineage as long as it
+//! likes and ask in a loop, of a process that in a site tree is root's and outside the user's limits. So one replay
+//! runs at a time, and within a budget.
 
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rustix::thread::{NanosleepRelativeResult, Timespec, nanosleep};
 
-use crate::provenance::{Assessment, Node};
+use crate::officer::PartialAssessment;
+use crate::provenance::{Assessment, Node, ObjectKey};
 use crate::sys::{self, Errno};
 
 /// Replays may take this long in all before any has to wait.
@@ -25,7 +27,7 @@ pub struct Replays(Mutex<ReplayState>);
 struct ReplayState {
     budget: Budget,
     /// The process that asked last, when it did, and the replay that it got.
-    last: Option<(Node, Instant, Assessment)>,
+    last: Option<(Node, Instant, PartialAssessment)>,
 }
 
 /// A token bucket, kept as the time at which it will be full again.
@@ -59,18 +61,23 @@ impl Replays {
         self.0.lock().budget.run(replay)
     }
 
-    /// Answers a query of `process` from its last replay if that is recent, and otherwise from a new one.
+    /// Answers a query of `process` from its last replay if that is recent and covers `keys`, and otherwise from a
+    /// new one. `replay` is given the recent one.
     pub fn with_recent<T>(
         &self,
         process: Node,
-        replay: impl FnOnce() -> Assessment,
+        keys: &[ObjectKey],
+        replay: impl FnOnce(Option<PartialAssessment>) -> PartialAssessment,
         answer: impl FnOnce(&Assessment) -> sys::Result<T>,
     ) -> sys::Result<T> {
         let mut state = self.0.lock();
         let recent = state.last.take().filter(|(last, at, _)| *last == process && at.elapsed() < REUSED_FOR);
-        let assessment = recent.map_or_else(|| state.budget.run(replay), |(.., assessment)| Ok(assessment))?;
-        let answered = answer(&assessment);
-        state.last = Some((process, Instant::now(), assessment));
+        let replayed = match recent.map(|(.., replayed)| replayed) {
+            Some(replayed) if replayed.covers(keys) => replayed,
+            recent => state.budget.run(|| replay(recent))?,
+        };
+        let answered = answer(&replayed.assessment);
+        state.last = Some((process, Instant::now(), replayed));
         answered
     }
 }
