@@ -4,6 +4,7 @@ mod common;
 
 cases!("requests.sh":
     the_owner_reviews_and_approves,
+    a_review_has_the_second_looks_findings,
     a_rejection_reaches_the_user,
     every_change_voids_it,
     reading_a_file_does_not_void_it,

@@ -161,16 +161,11 @@ fn locate(tree: &Tree, inventory: &Inventory, request: &ReleaseRequest, file: &R
     let object = inventory.graph().objects.with_key(file.object.key).ok_or_else(|| changed("its record is gone"))?;
     let index = inventory.entry_of(object).filter(|&index| survey.name(tree, index) == file.object.path);
     let index = index.ok_or_else(|| changed("it was moved, replaced or removed"))?;
-    let label_of = |index: usize| survey.entries[index].info.label.as_ref();
+    let info = &survey.entries[index].info;
     // It is at the new label already if an earlier approval was interrupted.
-    let is_relabelled = label_of(index).is_none_or(|label| *label != file.label && *label != request.to)
-        || survey.entries[index]
-            .info
-            .xattrs
-            .seal
-            .as_ref()
-            .is_some_and(|seal| !request.review_label.dominates(&seal.isl))
-        || survey.ancestors(index).any(|above| label_of(above).is_none_or(|label| !request.label.dominates(label)));
+    let is_relabelled = info.label.as_ref().is_none_or(|label| *label != file.label && *label != request.to)
+        || info.seal().is_some_and(|seal| !request.review_label.dominates(&seal.isl))
+        || !survey.is_visible_at(index, &request.label);
     ensure!(!is_relabelled, changed("it or a directory above it has another label"));
     // Equal content is not enough. The user could put harmless text there while a reviewer reads the file in a
     // session, and then put the requested content back.

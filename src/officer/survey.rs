@@ -129,6 +129,12 @@ impl Survey {
         std::iter::successors(Some(index), |&index| self.entries[index].parent)
     }
 
+    /// Whether `label` dominates an entry and each directory above it, so that a session there could know its name.
+    pub(super) fn is_visible_at(&self, index: usize, label: &Label) -> bool {
+        self.ancestors(index)
+            .all(|above| self.entries[above].info.label.as_ref().is_some_and(|its| label.dominates(its)))
+    }
+
     /// The names that lead to an entry from the one that was added.
     pub(super) fn names(&self, index: usize) -> Vec<&Text> {
         let mut names: Vec<_> = self.ancestors(index).map(|index| &self.entries[index].info.name).collect();

@@ -29,7 +29,7 @@ pub struct Released {
     pub errors: Vec<anyhow::Error>,
 }
 
-struct NoProgress;
+pub(super) struct NoProgress;
 
 impl Progress for NoProgress {
     fn stage(&self, _: &'static str, _: usize) {}

@@ -3,9 +3,11 @@
 use anyhow::{Result, ensure};
 use serde::Serialize;
 
+use super::lower::NoProgress;
 use super::{Reviewer, locate, with_unchanged};
 use crate::label::Label;
 use crate::officer::inventory::Inventory;
+use crate::officer::second_look::second_look_within;
 use crate::officer::survey::Cursor;
 use crate::provenance::{CommandId, ObjectId};
 use crate::text::Text;
@@ -15,6 +17,7 @@ use crate::tree::requests::ReleaseRequest;
 /// How many of a file's first bytes are shown.
 const START: usize = 2048;
 const MAX_SOURCES: usize = 100;
+const MAX_UNEXAMINED: usize = 5;
 
 /// Its fields are added to those of a file in `mls requests NUMBER --json`.
 #[derive(Serialize)]
@@ -51,8 +54,28 @@ pub(super) fn files(
         commands.iter().copied().filter(may_see_command).map(|command| graph[command].line.clone()).collect()
     };
     let mut reviews = Vec::new();
-    for file in &request.files {
-        let index = locate(tree, inventory, request, file)?;
+    let (survey, uid) = (&inventory.survey, request.asker.uid);
+    let indices =
+        request.files.iter().map(|file| locate(tree, inventory, request, file)).collect::<Result<Vec<_>>>()?;
+    // The names of the user's directories above a file are lowered with it.
+    let is_lowered = |&above: &usize| {
+        let info = &survey.entries[above].info;
+        info.owner() == Some(uid) && info.label.as_ref().is_some_and(|label| !request.to.dominates(label))
+    };
+    let with_directories = |index| std::iter::once(index).chain(survey.ancestors(index).skip(1).filter(is_lowered));
+    let mut candidates: Vec<_> = indices.iter().copied().flat_map(with_directories).collect();
+    candidates.sort_unstable();
+    candidates.dedup();
+    let clearance = reviewer.clearance.as_ref();
+    let look = second_look_within((tree, inventory), uid, &request.to, &candidates, clearance, &NoProgress);
+    for (file, index) in request.files.iter().zip(indices) {
+        let found = with_directories(index)
+            .filter_map(|at| Some(format!("{}: {}", survey.name(tree, at), look.findings.get(&at)?)));
+        let unexamined = look
+            .unexamined
+            .iter()
+            .take(MAX_UNEXAMINED)
+            .map(|(name, why)| format!("{name} could not be compared, since {why}"));
         let start = with_unchanged(&mut cursor, inventory, index, file, |found, lease| {
             let mut start = vec![0; START];
             let length = rustix::io::pread(found.reader()?, &mut start[..], 0)?;
@@ -83,7 +106,7 @@ pub(super) fn files(
             commands: lines(&object.map(|object| graph.writers(object)).unwrap_or_default()),
             sources: sources.collect(),
             has_more_sources: is_cut || is_shown.contains(&false),
-            findings: Vec::new(),
+            findings: found.chain(unexamined).collect(),
         });
     }
     Ok(reviews)
@@ -91,10 +114,8 @@ pub(super) fn files(
 
 /// Whether a reviewer may know an object's name: they dominate it, and each directory above it.
 fn may_see(inventory: &Inventory, reviewer: &Reviewer, object: ObjectId) -> bool {
-    let (survey, is_dominated) =
-        (&inventory.survey, |label: Option<&Label>| label.is_some_and(|it| reviewer.may_see(it)));
-    match inventory.entry_of(object) {
-        Some(index) => survey.ancestors(index).all(|above| is_dominated(survey.entries[above].info.label.as_ref())),
-        None => is_dominated(inventory.label(object)),
-    }
+    reviewer.clearance.as_ref().is_none_or(|clearance| match inventory.entry_of(object) {
+        Some(index) => inventory.survey.is_visible_at(index, clearance),
+        None => inventory.label(object).is_some_and(|label| clearance.dominates(label)),
+    })
 }

@@ -10,7 +10,7 @@ use crate::tree::requests::Person;
 pub struct Reviewer {
     pub person: Person,
     /// The officer has none, and sees everything.
-    clearance: Option<Label>,
+    pub(super) clearance: Option<Label>,
 }
 
 impl Reviewer {

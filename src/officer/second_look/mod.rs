@@ -62,13 +62,30 @@ struct Examination<'a> {
 
 /// Examines the entries `candidates` of the inventory's survey, which are to be lowered to `to` for the user `uid`.
 pub fn second_look(
-    (tree, inventory): (&Tree, &Inventory),
+    context: (&Tree, &Inventory),
     uid: u32,
     to: &Label,
     candidates: &[usize],
     progress: &dyn Progress,
 ) -> SecondLook {
-    let (mut look, examination) = (SecondLook::default(), Examination::new(tree, inventory, uid, to, candidates));
+    second_look_within(context, uid, to, candidates, None, progress)
+}
+
+/// As [`second_look`], for someone who may know only of what their `clearance` dominates. Even a finding that named
+/// no source would let them test a guess at a higher file's content, so such files are not compared at all.
+pub fn second_look_within(
+    (tree, inventory): (&Tree, &Inventory),
+    uid: u32,
+    to: &Label,
+    candidates: &[usize],
+    clearance: Option<&Label>,
+    progress: &dyn Progress,
+) -> SecondLook {
+    let (mut look, mut examination) = (SecondLook::default(), Examination::new(tree, inventory, uid, to, candidates));
+    if let Some(clearance) = clearance {
+        let is_visible = |high: &HighObject| high.entry.is_some_and(|it| inventory.survey.is_visible_at(it, clearance));
+        examination.high.retain(|high| clearance.dominates(&high.label) && is_visible(high));
+    }
     if examination.high.is_empty() {
         return look;
     }

@@ -61,7 +61,7 @@ fn store(call: &Call, recorder: &Recorder, asked: &NewRequest) -> Result<u32> {
         let found = call.find(libc::AT_FDCWD, path.bytes(), false).and_then(Lookup::existing);
         let file =
             found.and_then(|object| object.readable(subject).map(|()| object)).map_err(errno).and_then(|object| {
-                object.xattrs.seal.iter().for_each(|seal| request.review_label = request.review_label.join(&seal.isl));
+                object.seal().iter().for_each(|seal| request.review_label = request.review_label.join(&seal.isl));
                 requested_file(call, recorder, &object, &request.to)
             });
         let file = file.with_context(|| format!("cannot ask for {path}"))?;
@@ -105,7 +105,7 @@ fn requested_file(call: &Call, recorder: &Recorder, object: &Object, to: &Label)
         "dotfiles stay in their home: copy it into the tree"
     );
     ensure!(label.dominates(to), "it is at {label}, and {to} is not below that: choose a lower label");
-    ensure!(label != *to || object.xattrs.seal.is_some(), "it is at {to} already");
+    ensure!(label != *to || object.seal().is_some(), "it is at {to} already");
     ensure!(object.stat.links() == 1, "it has another hard link, whose name would be released too: ask for a copy");
     let reader = file::open_for_reading(object.as_fd())?;
     let _lease = ReadLease::take(reader.as_fd()).context("it is open for writing: ask once it is finished")?;
