@@ -17,7 +17,6 @@ mod connect;
 mod connection;
 mod dial;
 pub mod dns;
-#[expect(dead_code)]
 mod files;
 mod lookup;
 mod loopback;

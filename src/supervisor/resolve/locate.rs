@@ -160,7 +160,7 @@ impl Resolver {
             layers: None,
             has_stable_ctime,
         };
-        let zone = self.devices.get(&stat.device()).copied();
+        let zone = self.devices.get(&stat.device()).copied().or(self.is_stand_in(&stat).then_some(Zone::System));
         if let Some(zone) = zone.or_else(|| self.anonymous_devices.holds(fd.as_fd(), &stat).then_some(Zone::Anonymous))
         {
             let label = zone.is_private().then(|| self.subject.label.clone());

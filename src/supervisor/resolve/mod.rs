@@ -14,6 +14,7 @@ mod locate;
 mod moves;
 mod object;
 mod proc;
+mod stand_in;
 mod walk;
 mod warnings;
 
@@ -58,6 +59,8 @@ pub struct Resolver {
     pub anonymous_devices: AnonymousDevices,
     directories: DirectoryCache,
     opened: Mutex<locate::OpenFileCache>,
+    /// The memfds that stand in for system files: see [`Resolver::stand_in`].
+    stand_ins: Mutex<indexmap::IndexSet<FileId>>,
     /// What [`Tree::refresh`] last returned.
     edition: AtomicUsize,
     pub warnings: warnings::ClosingWarnings,
@@ -83,6 +86,7 @@ impl Resolver {
             anonymous_devices: AnonymousDevices::probe()?,
             directories,
             opened: Mutex::default(),
+            stand_ins: Mutex::default(),
             edition: AtomicUsize::new(0),
             warnings: Default::default(),
         };

@@ -34,10 +34,10 @@ pub fn handler(syscall: Sysno) -> Option<Handler> {
 #[rustfmt::skip]
 fn by_name(name: &str) -> Option<Handler> {
     Some(match name {
-        "open"   => |c, p| open::open(c, p.recorder, p.affinity, AT_FDCWD, c.word(0), c.int(1), c.int(2)),
-        "openat"        => |c, p| open::open(c, p.recorder, p.affinity, c.int(0), c.word(1), c.int(2), c.int(3)),
-        "creat"         => |c, p| open::open(c, p.recorder, p.affinity, AT_FDCWD, c.word(0), libc::O_CREAT | libc::O_WRONLY | libc::O_TRUNC, c.int(1)),
-        "openat2"       => |c, p| open::openat2(c, p.recorder, p.affinity),
+        "open"   => |c, p| open::open(c, p.recorder, p.affinity, p.network, (AT_FDCWD, c.word(0)), c.int(1), c.int(2)),
+        "openat"        => |c, p| open::open(c, p.recorder, p.affinity, p.network, (c.int(0), c.word(1)), c.int(2), c.int(3)),
+        "creat"         => |c, p| open::open(c, p.recorder, p.affinity, p.network, (AT_FDCWD, c.word(0)), libc::O_CREAT | libc::O_WRONLY | libc::O_TRUNC, c.int(1)),
+        "openat2"       => |c, p| open::openat2(c, p.recorder, p.affinity, p.network),
         "truncate"      => |c, p| open::truncate(c, p.recorder, p.affinity),
 
         "mkdir"         => |c, p| create::directory(c, p.recorder, c.named(0, 0), c.int(1)),

@@ -12,6 +12,7 @@ use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
 use super::copy_up::{self, Change};
 use super::{create, permit};
 use crate::policy::Rule;
+use crate::supervisor::net::Network;
 use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::devices::Device;
 use crate::supervisor::resolve::home::KernelLookup;
@@ -72,8 +73,8 @@ pub fn open(
     call: &Call,
     recorder: &Recorder,
     affinity: &Affinity,
-    directory: i32,
-    path: u64,
+    network: &Network,
+    (directory, path): (i32, u64),
     flags: i32,
     mode: i32,
 ) -> Checked<Reply> {
@@ -88,12 +89,12 @@ pub fn open(
             (_, path) => ExitCheck::PathFdByOpenat { flags: flags.bits() as i32, path },
         }));
     }
-    perform(call, recorder, affinity, &request)
+    perform(call, recorder, affinity, network, &request)
 }
 
 /// `openat2`. Its flags are in memory, where the filter cannot see `O_PATH`, so it comes to the tracer first. Without
 /// `O_PATH` the tracer tags it, and it comes here again through the seccomp listener.
-pub fn openat2(call: &Call, recorder: &Recorder, affinity: &Affinity) -> Checked<Reply> {
+pub fn openat2(call: &Call, recorder: &Recorder, affinity: &Affinity, network: &Network) -> Checked<Reply> {
     let [flags, mode, how] = call.extensible(call.word(2), call.word(3))?;
     require(flags & !u64::from(sys::arch::VALID_OPEN_FLAGS) == 0 && how & !0x3f == 0, Errno::INVAL)?;
     let (flags, how) = (OFlags::from_bits_retain(flags as u32), ResolveFlags::from_bits_retain(how));
@@ -113,7 +114,7 @@ pub fn openat2(call: &Call, recorder: &Recorder, affinity: &Affinity) -> Checked
         how,
     };
     if !is_o_path {
-        return perform(call, recorder, affinity, &request);
+        return perform(call, recorder, affinity, network, &request);
     }
     require(
         (flags - (OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC)).is_empty(),
@@ -127,11 +128,22 @@ pub fn openat2(call: &Call, recorder: &Recorder, affinity: &Affinity) -> Checked
 }
 
 /// Opens or creates the object, for any open without `O_PATH`.
-fn perform(call: &Call, recorder: &Recorder, affinity: &Affinity, request: &OpenRequest) -> Checked<Reply> {
+fn perform(
+    call: &Call,
+    recorder: &Recorder,
+    affinity: &Affinity,
+    network: &Network,
+    request: &OpenRequest,
+) -> Checked<Reply> {
     let flags = request.flags;
     let creates = flags.contains(OFlags::CREATE);
     require(!(creates && flags.contains(OFlags::DIRECTORY)), Errno::INVAL)?;
     require(!flags.contains(TMPFILE) || flags.contains(OFlags::DIRECTORY) && writes(flags), Errno::INVAL)?;
+    let only_reads = !writes(flags) && !flags.intersects(NOT_FOR_READING);
+    let stand_in = |text: String| Ok(Reply::descriptor(call.resolver().stand_in(&text)?, flags.bits() as i32));
+    if only_reads && let Some(text) = network.resolver_file(&request.path) {
+        return stand_in(text);
+    }
     loop {
         let made = match request.find(call, None)? {
             Lookup::Object(_) if flags.contains(OFlags::CREATE | OFlags::EXCL) => return Err(Errno::EXIST.into()),
@@ -139,6 +151,9 @@ fn perform(call: &Call, recorder: &Recorder, affinity: &Affinity, request: &Open
                 create::unnamed(call, recorder, directory, flags, request.mode)
             }
             Lookup::Object(object) => {
+                if only_reads && let Some(text) = network.socket_table(call, &object)? {
+                    return stand_in(text);
+                }
                 let object = copy_up_for_writing(call, recorder, object, flags)?;
                 return Ok(Reply::descriptor(
                     open_existing(call, recorder, affinity, &object, flags)?,

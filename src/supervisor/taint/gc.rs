@@ -39,9 +39,13 @@ impl Collector {
         !self.sent.is_empty()
     }
 
+    pub fn is_due(&self) -> bool {
+        self.candidates.len() + self.sent.len() >= self.threshold + BATCH
+    }
+
     /// Whether a sweep is due. If so, call [`held_objects`] and then [`Collector::sweep`].
     pub fn begin_sweep(&mut self) -> bool {
-        let is_due = self.candidates.len() + self.sent.len() >= self.threshold + BATCH;
+        let is_due = self.is_due();
         if is_due {
             self.sent.values_mut().for_each(|is_earlier| *is_earlier = true);
         }

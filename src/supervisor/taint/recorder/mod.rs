@@ -149,6 +149,10 @@ impl StateGuard<'_> {
 impl Parts {
     fn channel(&mut self, key: ChannelKey) -> VertexId {
         key.ends_with().into_iter().for_each(|file_id| self.gc.watch(file_id));
+        if self.gc.is_due() {
+            // One process can make any number of connections with no event for the journal.
+            self.schedule.request(false);
+        }
         self.channels.vertex(&mut self.graph, key)
     }
 
