@@ -23,6 +23,28 @@ pub(super) fn line_at(text: &str, offset: usize) -> usize {
     text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1
 }
 
+/// Says which character of a line looks like a space, a quote or nothing, and is another: word processors and web
+/// pages put those in. A comment may have any.
+pub(super) fn lookalike_in(line: &str) -> Option<String> {
+    const SPACE: &str = "type a plain space instead, or remove it";
+    let mut is_quoted = false;
+    let is_setting = |character: &char| {
+        is_quoted ^= matches!(character, '"' | '\'');
+        is_quoted || *character != '#'
+    };
+    line.chars().take_while(is_setting).enumerate().find_map(|(index, character)| {
+        let (name, remedy) = match character {
+            '\u{a0}' | '\u{2007}' | '\u{202f}' => ("a no-break space", SPACE),
+            _ if character.is_whitespace() && !character.is_ascii() => ("a Unicode space", SPACE),
+            '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}' => ("an invisible character", "remove it"),
+            '\u{2018}'..='\u{201f}' => ("a typographic quote", "type \" instead"),
+            '\u{2010}'..='\u{2015}' | '\u{2212}' => ("a typographic dash", "type - instead"),
+            _ => return None,
+        };
+        Some(format!("column {} has {name} (U+{:04X}): {remedy}", index + 1, u32::from(character)))
+    })
+}
+
 /// The whole text, or as the error what comes before the first fault.
 type Decoded = std::result::Result<String, String>;
 

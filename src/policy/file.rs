@@ -10,7 +10,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::encoding::{decode, line_at};
+use super::encoding::{decode, line_at, lookalike_in};
 use super::names::{NameTable, Names};
 use super::{Policy, quoted};
 use crate::text::Text;
@@ -71,16 +71,16 @@ struct PolicyFile<'a> {
 impl PolicyFile<'_> {
     fn parse(text: &str) -> Result<PolicyFile<'_>> {
         let table = DeTable::parse(text).map_err(|error| {
-            let line = line_at(text, error.span().map_or(0, |span| span.start));
-            let words = text.lines().nth(line - 1).unwrap_or_default();
-            anyhow!("line {line}: {} is not valid TOML: {}", quoted(words), Text::new(error.message()))
+            let offset = error.span().map_or(0, |span| span.start);
+            let words = text.lines().nth(line_at(text, offset) - 1).unwrap_or_default();
+            located(text, offset, anyhow!("{} is not valid TOML: {}", quoted(words), Text::new(error.message())))
         })?;
         Ok(PolicyFile { text, table: table.into_inner() })
     }
 
     /// Puts the line of `span` before an error.
     fn at<P, T>(&self, span: &Spanned<P>, result: Result<T>) -> Result<T> {
-        result.with_context(|| format!("line {}", line_at(self.text, span.span().start)))
+        result.map_err(|error| located(self.text, span.span().start, error))
     }
 
     /// Reads a key of this file, or else of the default one.
@@ -114,6 +114,15 @@ impl PolicyFile<'_> {
     fn history(&self, list: &Value<'_>) -> Result<Vec<String>> {
         let items = list.get_ref().as_array().context("history is a list, as in [\".bash_history\"]");
         self.at(list, items)?.iter().map(|item| self.at(item, path_in_home(item.get_ref()))).collect()
+    }
+}
+
+/// Puts the line of `offset` before an error, and names a character there that the user cannot see to be wrong.
+fn located(text: &str, offset: usize, error: anyhow::Error) -> anyhow::Error {
+    let line = line_at(text, offset);
+    match text.lines().nth(line - 1).and_then(lookalike_in) {
+        Some(lookalike) => anyhow!("line {line}: {error:#}; {lookalike}"),
+        None => error.context(format!("line {line}")),
     }
 }
 
@@ -176,6 +185,12 @@ mod tests {
             ("[levels]\n0 = 'A'\nnetwork = 1", 3, "unknown key \"network\""),
             ("novel = 1\nversion = 2", 2, "upgrade"),
             ("version = 'one'", 1, "version = 1"),
+            ("\nnetwork\u{a0}= 1", 2, "column 8 has a no-break space (U+00A0)"),
+            ("network = 1\u{202f}# 1", 1, "column 12 has a no-break space (U+202F)"),
+            ("network = 1\n\u{a0}\n", 2, "column 1 has a no-break space"),
+            ("'network\u{a0}' = 1", 1, "no-break space"),
+            ("network = \u{201c}1\u{201d}", 1, "a typographic quote (U+201C)"),
+            ("network = '\u{200b}1'", 1, "an invisible character (U+200B)"),
             ("network = 'secert'", 1, "SECRET"),
             ("network = true", 1, "is a label"),
             ("# Nothing but this.", 1, "no keys"),
