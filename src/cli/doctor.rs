@@ -32,7 +32,10 @@ pub fn run() -> Result<ExitCode> {
         Err(error) => writeln!(out, "{STRONG}{title}{STRONG:#}\n  not tried: {error}: run this where you can write")?,
     }
     if let Some(tree) = Tree::find(&here).transpose() {
+        let tree = tree.and_then(Tree::with_names);
+        let warnings = tree.as_ref().map_or(Vec::new(), super::protect::warnings);
         missing += section(&mut out, "Tree", of_tree(tree), (BAD, "faulty"))?;
+        warnings.iter().try_for_each(|warning| writeln!(out, "  {CAUTION}warning{CAUTION:#}  {warning}"))?;
     }
     writeln!(
         out,

@@ -9,13 +9,14 @@ use clap::{Parser, Subcommand};
 
 use super::output::Verbosity;
 use super::requests;
-use super::{clearance, doctor, login, manual, officer, why};
+use super::{clearance, doctor, login, manual, officer, protect, why};
 use crate::text::Text;
 use crate::tree::Tree;
 
 const EXAMPLES: &str = "\
 Examples:
   mls init                        make this directory a tree
+  mls protect                     hide the usual keys and tokens from low sessions
   mls label secret plans.txt      label a file
   mls-run --level secret          work at that label
   mls why                         explain the latest refusals
@@ -51,6 +52,8 @@ enum Command {
         #[arg(long)]
         site: bool,
     },
+    /// Hide the usual secrets from low sessions, and keep sessions from planting what you would run
+    Protect(protect::ProtectArguments),
     #[command(flatten)]
     Officer(officer::OfficerCommand),
     #[command(flatten)]
@@ -76,6 +79,7 @@ impl MlsArguments {
         }
         match self.command {
             Command::Init { dir, site } => init(&dir, site)?,
+            Command::Protect(arguments) => arguments.run()?,
             Command::Officer(command) => command.run()?,
             Command::Requests(command) => command.run()?,
             Command::Why(arguments) => arguments.run()?,
@@ -90,7 +94,9 @@ impl MlsArguments {
 
 fn init(directory: &Path, is_site: bool) -> Result<()> {
     ensure!(!why::is_in_session(), "no session can make a tree: leave the session");
-    let tree = if is_site { Tree::init_site(directory) } else { Tree::init(directory) }?;
+    let tree = if is_site { Tree::init_site(directory) } else { Tree::init(directory) }?.with_names()?;
     let kind = if tree.site_group.is_some() { "site tree: admit users with `mls clearance`" } else { "personal tree" };
-    Ok(writeln!(std::io::stdout(), "{} is a {kind}", Text::of(&tree.path))?)
+    writeln!(std::io::stdout(), "{} is a {kind}", Text::of(&tree.path))?;
+    protect::suggest(&tree);
+    Ok(())
 }

@@ -44,6 +44,10 @@ pub fn remark(program: &str, text: impl Display) {
     let _ = coloured(io::stderr().lock()).write_all(format!("{STRONG}{program}:{STRONG:#} {text}\n").as_bytes());
 }
 
+pub fn warn(program: &str, text: impl Display) {
+    remark(program, format_args!("{CAUTION}warning:{CAUTION:#} {text}"));
+}
+
 /// Turns a command's result into its exit status, and prints an error with its causes.
 pub fn conclude(program: &str, failure: u8, result: Result<ExitCode>) -> ExitCode {
     result.unwrap_or_else(|error| {

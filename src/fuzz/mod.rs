@@ -2,6 +2,7 @@
 //! and `cargo test` with a few thousand seeded mutations. A normal build leaves this module out.
 
 mod abi;
+mod git;
 mod net;
 mod stored;
 
@@ -17,6 +18,7 @@ pub const TARGETS: &[FuzzTarget] = &[
     stored::LABEL,
     stored::XATTR,
     stored::JOURNAL,
+    git::GIT_INDEX,
     abi::ELF,
     abi::SHEBANG,
     abi::SOCKADDR,

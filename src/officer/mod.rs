@@ -6,7 +6,10 @@
 
 mod apply;
 mod archive;
+mod coverage;
+pub mod exposure;
 mod facts;
+pub mod git;
 mod homes;
 mod inventory;
 mod listing;
@@ -27,6 +30,7 @@ mod undo;
 
 pub use apply::{Applied, apply, finish};
 pub use archive::{ArchiveResult, archive};
+pub use coverage::{Coverage, readable_credential};
 pub use facts::{examine, text_starts};
 pub use inventory::Inventory;
 pub use listing::PartialAssessment;

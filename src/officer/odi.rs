@@ -25,6 +25,7 @@ pub struct Odi {
     pub label_from: Option<LabelSource>,
     pub rule: Option<String>,
     /// Whether the policy's `readonly` covers it.
+    #[serde(default)]
     pub readonly: bool,
     pub owner: Option<u32>,
     pub isl: Option<Label>,
@@ -66,13 +67,12 @@ impl Odi {
         assessment: &Assessment,
         location: Location<'_>,
         xattrs: Xattrs,
-        label: Label,
-        sharing: Sharing,
+        label: &ObjectLabel,
     ) -> sys::Result<Odi> {
         let fd = Arc::new(rustix::io::fcntl_dupfd_cloexec(location.fd, 0)?);
         let mut found = OpenObject::without_xattrs(fd, false, None, Text::default())?;
         found.info.xattrs = xattrs;
-        found.info.effective = ObjectLabel::new(Some(label), sharing);
+        found.info.effective = ObjectLabel { label: Some(label.label.clone().unwrap_or_default()), ..label.clone() };
         Ok(Odi::own(assessment, &found))
     }
 

@@ -33,6 +33,9 @@ pub struct SessionStatus {
     pub read: Vec<(Text, Label)>,
     /// How many more there are.
     pub omitted: usize,
+    /// The variables that the session started without.
+    #[serde(default)]
+    pub withheld: Vec<Text>,
 }
 
 impl SessionStatus {
@@ -59,7 +62,7 @@ impl SessionStatus {
         read.sort_by_cached_key(|(name, isl)| (Reverse(isl.level()), name.clone()));
         read.truncate(SessionStatus::MAX_READ);
         let (described, holds, omitted) = (tree.policy.describe(label), holds.meet(label), objects.len() - read.len());
-        Ok(SessionStatus { described, provenance: true, holds, read, omitted })
+        Ok(SessionStatus { described, provenance: true, withheld: Vec::new(), holds, read, omitted })
     }
 }
 

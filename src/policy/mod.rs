@@ -1,7 +1,5 @@
 //! A tree's policy: the names of its labels, and the access rules.
 
-#![allow(dead_code, unused_imports, reason = "the rules by pattern are parsed before anything applies them")]
-
 mod changes;
 mod encoding;
 mod file;
@@ -10,6 +8,7 @@ mod names;
 mod paths;
 mod pattern;
 mod rules;
+mod usual;
 mod variables;
 
 use anyhow::{Context, Result};
@@ -22,6 +21,7 @@ use names::Names;
 pub use paths::{Effect, PathRule, PathRules, RuleState};
 pub use pattern::{Pattern, Patterns};
 pub use rules::{Refusal, Rule, Seal, Sharing, Subject};
+pub use usual::Protection;
 pub use variables::VariableRules;
 
 #[derive(Clone, Debug)]

@@ -229,6 +229,7 @@ impl Patterns {
     }
 
     /// Whether the list matches the object or a directory above it.
+    #[cfg(test)]
     pub fn covers(&self, path: &[u8], is_directory: bool) -> bool {
         self.matches(path, is_directory) || memchr::memchr_iter(b'/', path).any(|end| self.matches(&path[..end], true))
     }

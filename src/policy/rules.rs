@@ -53,6 +53,12 @@ pub enum Rule {
     WriteElsewhere,
     /// The directory is strict, and its label is not the session's.
     StrictDirectory,
+    /// The policy's `readonly` covers the object, or something in it.
+    ReadOnly,
+    /// The name is that of an editor's backup or swap file, for a name that the session does not dominate.
+    Companion,
+    /// A symbolic link would stand at a name, or on the way to one, that a rule or a remembered label covers.
+    RedirectingLink,
     /// The object is outside the tree, where nothing is writable.
     System,
     /// The object is a tree's `.mls`, or has a name that is kept for it.

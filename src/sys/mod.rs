@@ -4,6 +4,7 @@ pub mod abi;
 pub mod affinity;
 pub mod arch;
 pub mod byte_lock;
+pub mod environ;
 pub mod file;
 pub mod launch;
 pub mod layout;

@@ -55,6 +55,8 @@ impl LabelArguments {
         // Read first, so that a damaged journal stops the command before it has changed anything.
         let inventory = self.with_derived.then(|| Inventory::load(&tree)).transpose()?;
         relabelling.make(&survey, &changes)?;
+        let labelled = changes.iter().map(|change| (change.index, &change.to));
+        officer::exposure::warnings(&tree, &survey, labelled).iter().for_each(|warning| output::warn("mls", warning));
         let Some(inventory) = inventory else { return Ok(()) };
 
         let object_of = |index: usize| inventory.object_for(&survey.entries[index].info, || survey.name(&tree, index));

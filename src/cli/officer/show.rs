@@ -80,6 +80,10 @@ fn print_odi(out: &mut impl Write, path: &Path, odi: &Odi, describe: impl Fn(&La
     writeln!(out, "{STRONG}{}{STRONG:#}", Text::of(path))?;
     let mut row = |name: &str, value: &str| writeln!(out, "  {name:<9} {value}");
     row("label", &described(&odi.label, "its xattrs do not parse, so it is closed: set it with `mls label`"))?;
+    crate::cli::origin::describe(odi).map_or(Ok(()), |source| row("from", &source))?;
+    if odi.readonly {
+        row("readonly", "yes: no session changes it")?;
+    }
     row("owner", &or_else(odi.owner.map(output::user_name), "none"))?;
     match odi.kind {
         Kind::File => {
@@ -99,7 +103,7 @@ pub fn status() -> Result<()> {
     let mut out = output::stdout();
     match officer::query_status()? {
         Some(status) => of_session(&mut out, &status)?,
-        None => match Tree::find(Path::new("."))? {
+        None => match Tree::find(Path::new("."))?.map(Tree::with_names).transpose()? {
             Some(tree) => {
                 let kind = if tree.site_group.is_some() { "site" } else { "personal" };
                 writeln!(out, "This is no session. You are the officer of the {kind} tree {}.", Text::of(&tree.path))?;
@@ -112,6 +116,10 @@ pub fn status() -> Result<()> {
 
 fn of_session(out: &mut impl Write, status: &SessionStatus) -> Result<()> {
     writeln!(out, "This session is at {STRONG}{}{STRONG:#}.", Text::new(&status.described))?;
+    if !status.withheld.is_empty() {
+        let names: Vec<_> = status.withheld.iter().map(Text::to_string).collect();
+        writeln!(out, "It started without these variables, whose labels it does not dominate: {}", names.join(" "))?;
+    }
     if !status.provenance {
         return Ok(writeln!(out, "It records no provenance: each file that it writes is Public at its label.")?);
     }

@@ -17,6 +17,7 @@ use super::why;
 use crate::supervisor::{self, Launch, OWN_FAILURE, Outcome, Provenance};
 
 use caller::Caller;
+pub use place::is_too_wide;
 pub use shell::account_shell;
 
 pub const NAME: &str = "mls-run";
@@ -102,7 +103,7 @@ impl RunArguments {
         if !caller.is_through_sudo() {
             self.verbosity.start()?;
         }
-        let tree = place::enter(&caller, &self)?;
+        let tree = place::enter(&caller, &self)?.with_names()?;
         let Some(level) = &self.level else {
             let (account, _) = caller.session_for(&tree, self.user.as_deref())?;
             return labels::print(&tree, &account).map(|()| ExitCode::SUCCESS);
@@ -110,6 +111,9 @@ impl RunArguments {
         let label = tree.policy.label(level)?;
         let (account, mut environment) = caller.session_for(&tree, self.user.as_deref())?;
 
+        if self.net {
+            super::protect::suggest_for_network(&tree, account.home.as_deref(), &label, &environment);
+        }
         let mut command = self.command;
         if shell::is_bare_shell(&command) {
             command = shell::with_prompt(command, &tree.policy.name(&label), account.uid, &mut environment);
@@ -133,7 +137,8 @@ impl RunArguments {
         };
         let has_warned = warn_of_damage();
         let launch = Launch { tree, account, label, command, environment, network: self.net, published, provenance };
-        let Outcome { status, refusals } = supervisor::run(launch)?;
+        let Outcome { status, refusals, warnings } = supervisor::run(launch)?;
+        warnings.iter().for_each(|warning| output::warn(NAME, warning));
         // This look also stamps the journal as the session leaves it, so that the next one notices an edit.
         let _ = has_warned || warn_of_damage();
         if status != 0 && refusals > 0 {

@@ -47,10 +47,14 @@ fn first_tree(here: &Path, arguments: &RunArguments) -> Result<Tree> {
 }
 
 /// `/` and the home are too wide to open for writing, and scratch space is replaced by a session's own.
+pub fn is_too_wide(here: &Path) -> bool {
+    let is_here = |directory: &Path| directory.canonicalize().is_ok_and(|real| real == here);
+    SCRATCH.into_iter().chain(["/"]).map(Path::new).chain(own_home().as_deref()).any(is_here)
+}
+
 fn root_for(here: &Path) -> Result<PathBuf> {
     let home = own_home();
-    let is_here = |directory: &Path| directory.canonicalize().is_ok_and(|real| real == here);
-    if !SCRATCH.into_iter().chain(["/"]).map(Path::new).chain(home.as_deref()).any(is_here) {
+    if !is_too_wide(here) {
         return Ok(here.to_owned());
     }
     let home =

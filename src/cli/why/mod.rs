@@ -78,6 +78,12 @@ fn print(out: &mut impl Write, record: &RefusalLog, refused: &Refused) -> Result
         (None, Rule::ReadUp) => writeln!(out, "  object   a label that the session does not dominate")?,
         (None, _) => {}
     }
+    // The label may have changed since, and then its source now explains nothing.
+    let is_about_label = refusal.label.is_some() && matches!(refusal.rule, Rule::ReadUp | Rule::WriteElsewhere);
+    let now = is_about_label.then(|| super::origin::look_up(&record.root, &refused.path(&record.root)).ok()).flatten();
+    if let Some(source) = now.filter(|now| now.label == refusal.label).as_ref().and_then(super::origin::describe) {
+        writeln!(out, "  from     {source}")?;
+    }
     let (rule, remedy) = wording::explain(refusal.rule, session, refusal.label.as_ref());
     writeln!(out, "  rule     {rule}")?;
     let mut better = hosts::remedy(refusal, policy, session);

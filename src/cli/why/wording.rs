@@ -39,6 +39,19 @@ pub fn explain(rule: Rule, session: &Label, object: Option<&Label>) -> (&'static
             "the entries of a strict directory change only at its own label",
             format!("work elsewhere, use {}, or have the officer share it with `mls label --shared`", at_object()),
         ),
+        Rule::ReadOnly => (
+            "no session changes, makes or removes what the policy's `readonly` covers, or moves what holds it. \
+             A link that leads to the target of a rule is read-only too",
+            "make the change outside any session, or have the officer edit .mls/policy.toml".into(),
+        ),
+        Rule::Companion => (
+            "an editor saves a higher file under this name, such as NAME~ or .NAME.swp, so no lower session makes it",
+            "use another name".into(),
+        ),
+        Rule::RedirectingLink => (
+            "a symbolic link here could lead the owner's files out from under a rule or a remembered label",
+            "use another name, or make the link outside any session".into(),
+        ),
         Rule::System => (
             "all that is outside the tree is read-only",
             "write in the tree, in $HOME or in /tmp, or make the change outside any session".into(),

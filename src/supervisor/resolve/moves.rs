@@ -72,9 +72,9 @@ impl Resolver {
             let mut moved = new.of_entry(Some(name), is_directory, &object.xattrs);
             let is_new_link = object.stat.is_link() && new.forbids_link(name, &self.subject.label);
             if object.effective.place.rules.is_readonly || moved.place.rules.is_readonly {
-                return Err(top.refusal(Rule::State /* ReadOnly */));
+                return Err(top.refusal(Rule::ReadOnly));
             } else if is_new_link && !old.forbids_link(name, &self.subject.label) {
-                return Err(top.refusal(Rule::OwnAttribute /* LinkUnderRule */));
+                return Err(top.refusal(Rule::RedirectingLink));
             }
             if let Some(lock) = lock.filter(|_| object.effective.closed.is_none()) {
                 moved = new.of_entry(Some(name), is_directory, &keep_label(lock, (directory, name), &object, &moved)?);

@@ -105,13 +105,7 @@ impl EffectiveLabel {
     fn label_for_change(&self, subject: &Subject) -> Result<&Label, Rule> {
         self.enterable_by(subject)?;
         let label = self.label.as_ref().filter(|_| self.zone.is_persistent() || self.zone.is_private());
-        label.ok_or(Rule::System).and_then(|it| {
-            if self.place.rules.is_readonly {
-                Err(Rule::State /* ReadOnly */)
-            } else {
-                Ok(it)
-            }
-        })
+        label.ok_or(Rule::System).and_then(|it| if self.place.rules.is_readonly { Err(Rule::ReadOnly) } else { Ok(it) })
     }
 
     pub fn writable_by(&self, subject: &Subject) -> Result<(), Rule> {

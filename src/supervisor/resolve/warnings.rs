@@ -67,7 +67,6 @@ impl Resolver {
     }
 
     /// A line for each warning. What can no longer be found needs none.
-    #[expect(dead_code)]
     pub fn closing_warnings(&self) -> Vec<String> {
         let (find, own) = (|path: &[u8]| self.locate_uncached(self.open_path(path)?), &self.subject.label);
         let mut lines = Vec::new();

@@ -73,5 +73,5 @@ pub fn run(request: Launch) -> Result<Outcome> {
     let status = tracer::follow(supervisor, first_fork, terminal).context("lost hold of the session's processes")?;
     supervisor.network.finish();
     let refusals = supervisor.recorder.close(status)?;
-    Ok(Outcome { status, refusals })
+    Ok(Outcome { warnings: supervisor.resolver.closing_warnings(), status, refusals })
 }

@@ -40,4 +40,6 @@ pub struct Outcome {
     /// The command's exit status, or 128 and the signal that ended it.
     pub status: u8,
     pub refusals: u64,
+    /// What the session has left at a label that its user may not expect, a line for each.
+    pub warnings: Vec<String>,
 }

@@ -95,8 +95,7 @@ fn odi(call: &Call, recorder: &Recorder, replays: &Replays, object: &Object) -> 
 }
 
 fn own_odi(assessment: &Assessment, object: &Object) -> sys::Result<Odi> {
-    let label = object.effective.label.clone().unwrap_or_default();
-    Odi::of_open(assessment, object.location(), object.xattrs.clone(), label, object.effective.sharing)
+    Odi::of_open(assessment, object.location(), object.xattrs.clone(), &object.effective)
 }
 
 /// The session's summary, for `mls status`.
@@ -108,5 +107,7 @@ fn status(call: &Call, recorder: &Recorder, replays: &Replays) -> Checked<Vec<u8
         privileged(status).inspect_err(|error| tracing::warn!("{error:#}")).map_err(|_| Errno::IO)
     };
     let status = call.blocking(|| replays.run(replay)?)?;
-    json(&SessionStatus { provenance: recorder.tracking.records_provenance(), ..status })
+    // These limits keep the answer within an xattr's size.
+    let withheld = recorder.withheld_variables().filter(|name| name.bytes().len() <= 100).take(100).cloned().collect();
+    json(&SessionStatus { withheld, provenance: recorder.tracking.records_provenance(), ..status })
 }

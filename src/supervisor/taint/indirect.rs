@@ -49,8 +49,7 @@ impl IndirectSources {
             graph.record(Event::Source { node, object: session.journal_object(object), label: label.clone(), reading });
             node
         });
-        graph
-            .set_seal(id, session.seal_to_propagate(&object.xattrs).or_else(|| self.link_seals.get(&file_id).cloned()));
+        graph.set_seal(id, session.seal_to_propagate(object.seal()).or_else(|| self.link_seals.get(&file_id).cloned()));
         let result = read(graph, id);
         if !is_cacheable {
             graph.remove(id);

@@ -18,6 +18,7 @@
 //! | [`indirect`] | programs, listings, link targets and directory xattrs as sources |
 //! | [`copies`] | the files that were read, as candidates for `copy` evidence |
 //! | [`seals`] | propagating seals, and storing them on files before the content arrives |
+//! | [`variables`] | the labelled variables, and finding their values in files |
 //! | [`schedule`] | when the background thread hashes written files |
 //! | [`gc`] | which pipes, sockets and unlinked files can be forgotten |
 //! | [`refusals`] | the refused syscalls |
@@ -40,6 +41,7 @@ mod seals;
 mod session;
 mod sockets;
 mod tree_channels;
+mod variables;
 mod viminfo;
 
 pub use channels::Ipc;
@@ -48,3 +50,4 @@ pub use processes::truncate_arguments;
 pub use recorder::{Endpoint, Recorder, Span};
 pub use session::Tracking;
 pub use sockets::{RELAY_PORT, RESOLVER_PORT, SessionNetwork};
+pub use variables::LabelledVariables;

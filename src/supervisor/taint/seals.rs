@@ -54,7 +54,9 @@ fn store_seal(session: &SessionFacts, file: &OwnedFd, seal: &Seal) -> sys::Resul
         return Err(Errno::ACCESS);
     }
     let isl = old.seal.as_ref().map_or(seal.isl.clone(), |old| old.isl.join(&seal.isl));
-    lock.write_xattrs(location, &old, &Xattrs { seal: Some(Seal { isl, owner: seal.owner }), ..old.clone() })
+    let seal = Seal { isl, owner: seal.owner };
+    lock.remember_seal(file.as_fd(), old.label.as_ref(), &seal)?;
+    lock.write_xattrs(location, &old, &Xattrs { seal: Some(seal), ..old.clone() })
 }
 
 /// [`OpenedOfOthers`] is emptied at this size. An object that is opened again is then recorded again.

@@ -9,7 +9,6 @@ use crate::supervisor::resolve::{Object, Resolver, Zone};
 use crate::sys::stat::FileId;
 use crate::text::Text;
 use crate::tree::Tree;
-use crate::tree::xattrs::Xattrs;
 
 /// How closely a session's flows are tracked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +38,7 @@ pub struct SessionFacts {
     pub id: Id,
     pub own_network: super::SessionNetwork,
     pub readers: UnobservedReaders,
+    pub variables: super::LabelledVariables,
 }
 
 impl SessionFacts {
@@ -105,8 +105,8 @@ impl SessionFacts {
 
     /// An object's seal, if this session must propagate it. A session that dominates the seal's 2ISL
     /// need not, because all that it writes has a label that is high enough.
-    pub fn seal_to_propagate(&self, xattrs: &Xattrs) -> Option<Seal> {
-        xattrs.seal.clone().filter(|seal| !self.resolver.subject.label.dominates(&seal.isl))
+    pub fn seal_to_propagate(&self, seal: Option<&Seal>) -> Option<Seal> {
+        seal.cloned().filter(|seal| !self.resolver.subject.label.dominates(&seal.isl))
     }
 }
 
@@ -123,5 +123,5 @@ pub fn is_in_writable_zone(object: &Object) -> bool {
 /// The upper bound on what an object holds: its label, joined with its seal's 2ISL.
 pub fn content_label(object: &Object) -> Label {
     let label = object.effective.label.clone().unwrap_or_default();
-    object.xattrs.seal.iter().fold(label, |label, seal| label.join(&seal.isl))
+    object.seal().into_iter().fold(label, |label, seal| label.join(&seal.isl))
 }

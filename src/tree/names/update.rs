@@ -100,7 +100,6 @@ impl TreeLock<'_> {
     }
 
     /// Adds a seal to the record of the open file `fd`, which has the label `label` of its own.
-    #[expect(dead_code)]
     pub fn remember_seal(&self, fd: BorrowedFd<'_>, label: Option<&Label>, seal: &Seal) -> sys::Result<()> {
         let key = match file::path_of_fd(fd) {
             Err(Errno::NAMETOOLONG) => None,

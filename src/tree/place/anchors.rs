@@ -165,13 +165,11 @@ impl Tree {
     }
 
     /// The real home that `~/` means.
-    #[expect(dead_code)]
     pub fn real_home(&self) -> Option<PathBuf> {
         self.anchors.lock().anchors.iter().find(|it| it.kind == AnchorKind::Home).map(|it| it.path.clone())
     }
 
     /// Whether the tree was too large to be searched to its end for links that a rule matches.
-    #[expect(dead_code)]
     pub fn is_link_search_cut(&self) -> bool {
         self.anchors.lock().is_link_search_cut
     }
@@ -182,7 +180,6 @@ impl Tree {
     }
 
     /// Replaces the policy. Every session obeys its rules by path when this returns.
-    #[expect(dead_code)]
     pub fn write_policy(&self, text: &str) -> std::io::Result<()> {
         crate::tree::replace_state_file(&self.state, POLICY, text.as_bytes()).map(|()| std::thread::sleep(LEASE))
     }

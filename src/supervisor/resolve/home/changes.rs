@@ -39,7 +39,7 @@ impl Resolver {
     pub fn check_copy_up(&self, real: &Object, path: &[u8]) -> Checked<()> {
         real.readable(&self.subject)?;
         if real.effective.place.rules.is_readonly {
-            return Err(real.refusal(Rule::State));
+            return Err(real.refusal(Rule::ReadOnly));
         }
         let mut here = self.home_root(false)?;
         for name in names(path).take_while(|name| !name.starts_with(b".")) {

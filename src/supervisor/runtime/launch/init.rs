@@ -60,6 +60,8 @@ fn prepare(plan: &InitPlan<'_>) -> Result<u64> {
 
     confine::drop_privileges(plan.account).context("cannot give up the session's capabilities")?;
     confine::apply_landlock().context("cannot turn on Landlock")?;
+    // This process is a copy of the caller's, and its `/proc/1/environ` would show the variables that are withheld.
+    sys::environ::erase()?;
     Ok(socket::netns_cookie(probe.as_fd())?)
 }
 

@@ -24,7 +24,7 @@ use crate::supervisor::resolve::Resolver;
 use crate::supervisor::resolve::inherited::{self, InheritedFds};
 use crate::supervisor::runtime::notify_loop::Receivers;
 use crate::supervisor::taint::SessionNetwork;
-use crate::supervisor::taint::{Recorder, Tracking};
+use crate::supervisor::taint::{LabelledVariables, Recorder, Tracking};
 use crate::supervisor::task::affinity::Affinity;
 use crate::supervisor::task::{Process, Task};
 use crate::sys::privilege::privileged;
@@ -71,6 +71,7 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
         None => Tracking::Off,
     };
     let provenance = tracking.records_provenance();
+    let variables = LabelledVariables::withhold(&mut environment, &tree.policy.variables, &subject.label);
     let terminal = credentials.as_login(|| terminal::find(&environment))?;
     terminal.iter().for_each(|terminal| terminal::rename(terminal, &mut environment));
     let mounts = Mounts::plan(tree, account.uid, home, terminal.as_ref())?;
@@ -113,8 +114,11 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
 
     sys::file::chdir_to_proc_self_fd()?;
     let mut journal = journal;
-    let (user, label, command) =
-        (Text::of(&account.name), resolver.subject.label.clone(), command.iter().map(Text::of).collect());
+    let (user, label, command) = (
+        Text::of(&account.name),
+        resolver.subject.label.clone(),
+        command.iter().map(|word| variables.redact(Text::of(word))).collect(),
+    );
     let revision = crate::provenance::RECORDER_REVISION;
     journal.record(Event::Start { uid: account.uid, user, label, command, network, provenance, revision });
     journal.flush()?;
@@ -123,7 +127,7 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
         replays: Default::default(),
         resolver,
         inherited,
-        recorder: Recorder::new(tree, resolver, inherited, journal, tracking, own_network),
+        recorder: Recorder::new(tree, resolver, inherited, journal, tracking, own_network, variables),
         tasks: Default::default(),
         watchers: Default::default(),
         blocked: Default::default(),

@@ -23,11 +23,11 @@ pub fn check(call: &Call, directory: &Object, name: &[u8], kind: FileType) -> Ch
     let would_catch_a_save = above.place.remembered_for_original(name).is_some_and(is_closed)
         || above.place.remembered(name).is_some_and(is_closed) && !companions_of(directory.as_fd(), name)?.is_empty();
     let rule = if above.place.entry(name, kind == FileType::Directory).rules.is_readonly {
-        Rule::System
+        Rule::ReadOnly
     } else if would_catch_a_save {
-        Rule::State
+        Rule::Companion
     } else if kind == FileType::Symlink && above.forbids_link(name, &subject.label) {
-        Rule::OwnAttribute
+        Rule::RedirectingLink
     } else {
         return Ok(());
     };

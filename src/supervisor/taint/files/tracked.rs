@@ -89,8 +89,9 @@ impl TrackedFile {
         }
         // The officer may have released the seal, or `object` may have been looked up before this
         // session stored one. Only the xattrs as they are now can tell which.
-        if graph.seal(self.vertex) != session.seal_to_propagate(&object.xattrs).as_ref() {
-            graph.set_seal(self.vertex, session.seal_to_propagate(&session.tree.store.read(object.location())?));
+        if graph.seal(self.vertex) != session.seal_to_propagate(object.seal()).as_ref() {
+            let now = session.tree.store.read(object.location())?;
+            graph.set_seal(self.vertex, session.seal_to_propagate(object.effective.seal_with(&now)));
         }
         if session.is_another_users(object) || object.xattrs.opened && object.xattrs.seal.is_none() {
             graph.reject_seals(self.vertex);
@@ -227,7 +228,10 @@ impl TrackedFile {
     ) -> sys::Result<bool> {
         let xattrs = Stat::of(fd).and_then(|stat| session.tree.store.read(Location { fd, stat: &stat, entry: None }));
         let is_unchanged = xattrs.map(|xattrs| {
-            session.seal_to_propagate(&xattrs).into_iter().for_each(|seal| graph.set_seal(self.vertex, Some(seal)));
+            session
+                .seal_to_propagate(xattrs.seal.as_ref())
+                .into_iter()
+                .for_each(|seal| graph.set_seal(self.vertex, Some(seal)));
             xattrs.generation == self.generation
         });
         if is_unchanged != Ok(true) {

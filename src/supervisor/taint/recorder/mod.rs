@@ -227,15 +227,29 @@ impl Recorder {
         journal: Journal,
         tracking: Tracking,
         own_network: super::SessionNetwork,
+        variables: super::LabelledVariables,
     ) -> Recorder {
         let cookie = own_network.cookie;
         let id = journal.id();
-        let session =
-            SessionFacts { tree, resolver, inherited, tracking, id, own_network, readers: Default::default() };
+        let session = SessionFacts {
+            tree,
+            resolver,
+            inherited,
+            tracking,
+            id,
+            own_network,
+            variables,
+            readers: Default::default(),
+        };
         let state =
             Mutex::new(TaintState { parts: Parts::default(), journal: JournalQueue::new(journal), unlocked_steps: 0 });
         let (originals, wakeup, blocks_syscalls) = Default::default();
         Recorder { tracking, id, own_network: cookie, session, state, originals, wakeup, blocks_syscalls }
+    }
+
+    /// The names of the variables that the session started without.
+    pub fn withheld_variables(&self) -> impl Iterator<Item = &Text> {
+        self.session.variables.withheld()
     }
 
     fn lock(&self) -> StateGuard<'_> {
@@ -369,6 +383,8 @@ impl Recorder {
     /// Call after an exec, before the new program runs. `programs` are the file that was named and its interpreters.
     pub fn executed(&self, task: &Task, tasks: &Tasks, programs: &[Object], arguments: Vec<Text>) -> Checked<()> {
         let process = task.process.vertex;
+        let arguments: Vec<_> =
+            arguments.into_iter().map(|argument| self.session.variables.redact_given(argument)).collect();
         let program = programs.first().map_or_else(Text::default, |it| self.session.journal_path(&it.path()));
         *task.process.program.lock() = program.clone();
         let is_interactive_shell = shells::is_shell(program.bytes())

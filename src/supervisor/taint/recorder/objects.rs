@@ -128,7 +128,7 @@ impl Recorder {
             state.journal().flush()?;
             state.opened_of_others.add(session, object)?;
         }
-        if session.seal_to_propagate(&object.xattrs).is_some() {
+        if session.seal_to_propagate(object.seal()).is_some() {
             if session.tracking == Tracking::Off {
                 // The tree had no seals when the session began, so its writes are not observed.
                 return Err(object.refusal(Rule::SealedContent));

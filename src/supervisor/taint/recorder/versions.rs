@@ -330,11 +330,19 @@ impl Recorder {
 
         let Some(Ok(stat)) = has_no_writers(reader).then(|| Stat::of(reader)) else { return };
         let content = needs_hash.then(|| content_of(reader.as_fd(), stat.size()).ok()).flatten();
-        let original = content.and_then(|it| self.originals.find(self.session.resolver, &it, stat.size(), likely));
+        // A file that cannot be searched for the variables' values stays unfinished.
+        let held = content.and_then(|_| self.session.variables.found_in(reader.as_fd(), stat.size()).ok());
+        let (content, held) = (content.filter(|_| held.is_some()), held.unwrap_or_default());
+        // A copy would count as its original alone.
+        let original = content
+            .filter(|_| held.is_empty())
+            .and_then(|it| self.originals.find(self.session.resolver, &it, stat.size(), likely));
 
         let state = &mut *self.lock();
         if state.files.get(file_id).and_then(|file| file.write_count(&state.graph)) == before {
-            self.conclude(state, reader, &stat, content, original);
+            let vertex = state.files.get(file_id).map(|file| file.vertex());
+            let is_recorded = held.iter().all(|it| vertex.is_some_and(|file| it.flow_into(&mut state.graph, file)));
+            self.conclude(state, reader, &stat, content.filter(|_| is_recorded), original);
         }
     }
 
