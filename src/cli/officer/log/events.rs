@@ -1,100 +1,37 @@
-//! `mls log`.
+//! What `mls log` says of each event, and whose it is.
 
-use std::io::Write;
-use std::path::PathBuf;
-
-use anyhow::{Context, Result};
-use jiff::tz::TimeZone;
-use jiff::{Span, Timestamp, civil};
-use rustc_hash::FxHashMap;
-
-use super::format::{self, or_else};
+use crate::cli::officer::format::or_else;
 use crate::cli::output;
-use crate::journal::replay;
+use crate::label::Label;
 use crate::policy::Sharing;
-use crate::provenance::{Event, Id, Kind, Record, SourceKind, command_line};
+use crate::provenance::{Event, Kind, SourceKind, command_line};
 use crate::text::Text;
 
-const EXAMPLES: &str = "\
-Examples:
-  mls log --user alice --since 2h
-  mls log --path project --since 2026-03-01 --until '2026-03-02 12:00'";
-
-#[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
-pub struct LogArguments {
-    /// Only what this user's sessions did, or this officer
-    #[arg(long, value_hint = clap::ValueHint::Username)]
-    user: Option<String>,
-    /// Only from this time on: a date, a date and time in UTC, or a span back from now such as 3d
-    #[arg(long, value_name = "TIME", value_parser = parse_time)]
-    since: Option<i64>,
-    /// Only before this time
-    #[arg(long, value_name = "TIME", value_parser = parse_time)]
-    until: Option<i64>,
-    /// Only what names this path, or anything under it
-    #[arg(long, value_hint = clap::ValueHint::AnyPath)]
-    path: Option<PathBuf>,
-}
-
-pub(super) fn parse_time(typed: &str) -> Result<i64> {
-    let in_utc = || TimeZone::UTC.to_timestamp(typed.parse::<civil::DateTime>().ok()?).ok();
-    let ago = || {
-        Some(
-            Timestamp::now()
-                .to_zoned_datetime(TimeZone::UTC)
-                .checked_sub(typed.parse::<Span>().ok()?.abs())
-                .ok()?
-                .timestamp(),
-        )
-    };
-    let time = typed.parse().ok().or_else(in_utc).or_else(ago);
-    time.map(Timestamp::as_millisecond).context("write a time as in 2026-03-01, '2026-03-01 14:30' or 2h")
-}
-
 /// Who made a record: a user with the label of their session, or an officer.
-struct Actor {
-    uid: Option<u32>,
-    name: Text,
-    role: String,
+pub struct Actor {
+    pub uid: Option<u32>,
+    pub name: Text,
+    pub role: String,
+    pub label: Option<Label>,
 }
 
-impl LogArguments {
-    pub fn run(self) -> Result<()> {
-        let tree = output::current_tree()?;
-        let wanted = self
-            .path
-            .as_deref()
-            .map(|path| super::name_for(&tree, path))
-            .transpose()?
-            .filter(|path| path.bytes() != b".");
-        let uid = self.user.as_deref().and_then(|user| output::user_id(user).ok());
-        let (mut out, mut written) = (output::data(), Ok(()));
-        let mut actors = FxHashMap::<Id, Actor>::default();
-        let verified = replay(&tree.journal_file()?, |Record { time, by, event }| {
-            actors.extend(actor(&event).map(|actor| (by, actor)));
-            let Some((Actor { uid: its, name, role }, (text, paths))) = actors.get(&by).zip(describe(&event)) else {
-                return;
-            };
-            let is_shown =
-                self.user.as_ref().is_none_or(|user| user.as_bytes() == name.bytes() || uid.is_some() && uid == *its)
-                    && (self.since.unwrap_or(i64::MIN)..self.until.unwrap_or(i64::MAX)).contains(&time)
-                    && wanted
-                        .as_ref()
-                        .is_none_or(|wanted| paths.iter().any(|path| path.as_path().starts_with(wanted.as_path())));
-            if is_shown && written.is_ok() {
-                written = writeln!(out, "{} {:.8} {name} {role} {text}", format::time(time), by.to_string());
-            }
-        });
-        written.and_then(|()| out.flush())?;
-        verified.map(drop)
+/// The number of the request for release that an event is about.
+pub fn request_number(event: &Event) -> Option<u32> {
+    match event {
+        Event::Request { number, .. }
+        | Event::Approval { number, .. }
+        | Event::Rejection { number, .. }
+        | Event::Void { number, .. }
+        | Event::Grant { number, .. } => Some(*number),
+        _ => None,
     }
 }
 
-fn actor(event: &Event) -> Option<Actor> {
+/// Who makes the records that follow, if this event says so.
+pub fn actor(event: &Event) -> Option<Actor> {
     match event {
         Event::Start { uid, user, label, .. } => {
-            Some(Actor { uid: Some(*uid), name: user.clone(), role: format!("at {label}") })
+            Some(Actor { uid: Some(*uid), name: user.clone(), role: format!("at {label}"), label: Some(label.clone()) })
         }
         Event::Relabel { officer, .. }
         | Event::Release { officer, .. }
@@ -106,18 +43,22 @@ fn actor(event: &Event) -> Option<Actor> {
         | Event::Rejection { officer, .. }
         | Event::Void { officer, .. }
         | Event::Grant { officer, .. }
-        | Event::Undo { officer, .. } => Some(Actor { uid: None, name: officer.clone(), role: "as officer".into() }),
+        | Event::Undo { officer, .. } => {
+            Some(Actor { uid: None, name: officer.clone(), role: "as officer".into(), label: None })
+        }
         Event::Gap { .. }
         | Event::Missing { .. }
         | Event::LowerFound { .. }
         | Event::RaiseFound { .. }
-        | Event::Policy { .. } => Some(Actor { uid: None, name: Text::new("mls"), role: "on the disk".into() }),
+        | Event::Policy { .. } => {
+            Some(Actor { uid: None, name: Text::new("mls"), role: "on the disk".into(), label: None })
+        }
         _ => None,
     }
 }
 
 /// An event in words, and the paths that it names. The flows between a session's processes are left out.
-fn describe(event: &Event) -> Option<(String, Vec<&Text>)> {
+pub fn describe(event: &Event) -> Option<(String, Vec<&Text>)> {
     let of = |verb: &str, path| (format!("{verb} {path}"), vec![path]);
     let plain = |text: String| (text, Vec::new());
     Some(match event {
