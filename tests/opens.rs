@@ -1,4 +1,4 @@
-//! `--provenance opens`, and the supervisor's memory.
+//! `--provenance opens`, and what the supervisor forgets to bound its memory.
 
 mod common;
 
@@ -16,5 +16,13 @@ mod opens {
         no_seal_goes_on_a_file_that_is_read_unobserved,
         no_open_without_a_record,
         labels_are_enforced,
+    );
+}
+
+mod forgetting {
+    crate::cases!("forgetting.sh":
+        an_idle_file_is_read_anew,
+        what_is_open_or_in_flight_outlasts_the_sweeps,
+        lock_files_go_with_their_last_session,
     );
 }
