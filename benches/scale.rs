@@ -13,6 +13,8 @@ use common::{Bench, header, median, row};
 #[derive(Clone, Copy, ValueEnum)]
 enum Part {
     Files,
+    Deleted,
+    Sealed,
     Processes,
     Calls,
     Idle,
@@ -57,6 +59,31 @@ fn files(count: u32) {
             format!("{:.0}", microseconds_each(time, count)),
             format!("{:.0}", microseconds_each(native, count)),
         ]);
+    }
+}
+
+/// One process makes, reads and deletes files, in the tree and then in `/tmp`.
+fn deleted(count: u32) {
+    header(&["deleted files", "supervisor, MB"]);
+    let bench = Bench::new();
+    let mut session = bench.session();
+    for (more, total) in [(count, count), (9 * count, 10 * count)] {
+        let cycle = r#"open F, ">$f"; print F $_; close F; open F, $f; <F>; close F; unlink $f"#;
+        session.time(&format!(r#"perl -e 'for $d (".", "/tmp") {{ for (1..{more} / 2) {{ $f = "$d/$_"; {cycle} }} }}'"#));
+        row(&[total.to_string(), format!("{:.1}", session.peak_memory())]);
+    }
+}
+
+/// Once a session has met a seal, each read and write of a process with threads looks at all of its fds.
+fn sealed(count: u32) {
+    header(&["highest fd", "µs a write after a seal"]);
+    let bench = Bench::new();
+    bench.run("mls-run --level 3 -- sh -c 'echo words >diary'; odef journal.json 2");
+    let mut session = bench.session();
+    for highest in [9, 1000] {
+        let start = format!("import os, threading; threading.Thread().start(); os.dup2(os.open('diary', 0), {highest})");
+        let mut time = |count| session.time(&format!(r#"python3 -c "{start}; [os.write(1, b'.') for _ in range({count})]""#));
+        row(&[highest.to_string(), format!("{:.1}", microseconds_each(time(count).saturating_sub(time(0)), count))]);
     }
 }
 
@@ -112,6 +139,8 @@ fn main() {
     for part in if parts.is_empty() { Part::value_variants() } else { &parts } {
         match part {
             Part::Files => files(count),
+            Part::Deleted => deleted(count),
+            Part::Sealed => sealed(count),
             Part::Processes => processes(count),
             Part::Calls => calls(count),
             Part::Idle => idle(),

@@ -1,4 +1,5 @@
 //! The wall time of everyday work as a ratio to native: under mls-run, a bare listener and the peers on `PATH`.
+//! The workload `pgbench` gives a server's throughput instead.
 //!
 //! `cargo bench --bench speed -- [--rounds N] [--runners NAME,...] [WORKLOAD...]`
 
@@ -8,7 +9,7 @@ use std::fs;
 
 use clap::Parser;
 use clap::builder::PossibleValuesParser;
-use common::{Bench, SESSION, bare, header, median, row};
+use common::{Bench, SESSION, bare, header, median, postgres, row};
 
 struct Workload {
     name: &'static str,
@@ -65,15 +66,17 @@ const WORKLOADS: [Workload; 9] = [
     Workload { name: "small-io", prepare: &[], script: "dd if=/dev/zero of=/dev/null bs=512 count=50000 status=none" },
 ];
 
-const RUNNERS: [&str; 6] = ["mls-run", "no-provenance", "bare-listener", "strace", "proot", "sandlock"];
+const PGBENCH: &str = "pgbench";
+
+const RUNNERS: [&str; 7] = ["mls-run", "opens",  "no-provenance", "bare-listener", "strace", "proot", "sandlock"];
 
 #[derive(Parser)]
 struct Arguments {
     /// The workloads to run, if not all
-    #[arg(value_parser = PossibleValuesParser::new(WORKLOADS.map(|workload| workload.name)))]
+    #[arg(value_parser = PossibleValuesParser::new(WORKLOADS.iter().map(|workload| workload.name).chain([PGBENCH])))]
     workloads: Vec<String>,
     /// How often each runner runs each workload
-    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
     /// What to compare with native
     #[arg(long, value_delimiter = ',', value_parser = RUNNERS, default_values = RUNNERS)]
@@ -91,11 +94,11 @@ fn words(runner: &str, bench: &Bench) -> Option<Vec<String>> {
         let program = std::env::split_paths(&path).map(|it| it.join(runner)).find(|it| it.is_file())?;
         Some([program.to_str()?].iter().chain(options).map(|word| word.to_string()).collect())
     };
+    let session = |options: &[&str]| Some([&SESSION[..3], options, &["--"]].concat().into_iter().map(String::from).collect());
     match runner {
-        "mls-run" => Some(SESSION.map(String::from).into()),
-        "no-provenance" => {
-            Some([&SESSION[..3], &["--no-provenance", "--"]].concat().into_iter().map(String::from).collect())
-        }
+        "mls-run" => session(&[]),
+        "opens" => session(&["--provenance", "opens"]),
+        "no-provenance" => session(&["--no-provenance"]),
         "bare-listener" => Some(vec![bare::build(&bench.home()).display().to_string()]),
         "strace" => peer(&["-f", "--seccomp-bpf", "--trace=%file,%process", "--output=/dev/null"]),
         "proot" => peer(&[]),
@@ -116,7 +119,7 @@ fn clear(bench: &Bench) {
 }
 
 /// A workload's cells: native time, each runner's ratio, and the supervisor's memory.
-fn measure(bench: &Bench, workload: &Workload, runners: &[(&str, Vec<String>)], rounds: u32) -> Vec<String> {
+fn measure(bench: &Bench, workload: &Workload, runners: &[(String, Vec<String>)], rounds: u32) -> Vec<String> {
     let seconds = |words: &[String]| {
         clear(bench);
         bench.time(words, workload.script).map(|time| time.as_secs_f64())
@@ -150,20 +153,34 @@ fn measure(bench: &Bench, workload: &Workload, runners: &[(&str, Vec<String>)], 
     cells
 }
 
-fn main() {
-    let (arguments, bench) = (Arguments::parse(), Bench::new());
-    let mut runners = Vec::new();
-    for name in &arguments.runners {
-        match words(name, &bench) {
-            Some(words) => runners.push((name.as_str(), words)),
-            None => eprintln!("{name} is not on PATH, and is left out"),
+/// The runners that are installed, each with its words.
+fn runners(names: &[String], bench: &Bench) -> Vec<(String, Vec<String>)> {
+    let found = |name: &String| {
+        let words = words(name, bench);
+        if words.is_none() {
+            eprintln!("{name} is not on PATH, and is left out");
         }
-    }
-    let names: Vec<_> = runners.iter().map(|(name, _)| *name).collect();
-    header(&[&["workload", "native, ms"], &names[..], &["supervisor, MB"]].concat());
+        Some((name.clone(), words?))
+    };
+    names.iter().filter_map(found).collect()
+}
+
+fn main() {
+    let arguments = Arguments::parse();
     let is_wanted = |name| arguments.workloads.is_empty() || arguments.workloads.iter().any(|wanted| wanted == name);
-    for workload in WORKLOADS.iter().filter(|workload| is_wanted(workload.name)) {
-        workload.prepare.iter().for_each(|script| bench.run(script));
-        row(&measure(&bench, workload, &runners, arguments.rounds));
+    let workloads: Vec<_> = WORKLOADS.iter().filter(|workload| is_wanted(workload.name)).collect();
+    if !workloads.is_empty() {
+        let bench = Bench::new();
+        let runners = runners(&arguments.runners, &bench);
+        let names: Vec<_> = runners.iter().map(|(name, _)| name.as_str()).collect();
+        header(&[&["workload", "native, ms"], &names[..], &["supervisor, MB"]].concat());
+        for workload in workloads {
+            workload.prepare.iter().for_each(|script| bench.run(script));
+            row(&measure(&bench, workload, &runners, arguments.rounds));
+        }
+        println!();
+    }
+    if is_wanted(PGBENCH) {
+        postgres::compare(arguments.rounds, |bench| runners(&arguments.runners, bench));
     }
 }

@@ -4,9 +4,12 @@
 #![allow(dead_code)]
 
 pub mod bare;
+pub mod postgres;
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::{PermissionsExt, chown};
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -15,16 +18,41 @@ use tempfile::TempDir;
 
 pub const SESSION: [&str; 4] = ["mls-run", "--level", "2", "--"];
 
-/// A temporary directory that holds a new tree and an empty home.
-pub struct Bench(TempDir);
+/// The uid and gid of `nobody`.
+const ORDINARY: u32 = 65534;
+
+/// A temporary directory that holds a new tree, an empty home and our commands. Scripts run as the user, if one is given.
+pub struct Bench(TempDir, Option<u32>);
 
 impl Bench {
     pub fn new() -> Bench {
-        let bench = Bench(tempfile::Builder::new().prefix("mls-bench-").tempdir().unwrap());
-        fs::create_dir(bench.tree()).unwrap();
-        fs::create_dir(bench.home()).unwrap();
+        Bench::of(None)
+    }
+
+    /// As [`Bench::new`], but root's scripts run as `nobody`.
+    pub fn without_root() -> Bench {
+        Bench::of(rustix::process::geteuid().is_root().then_some(ORDINARY))
+    }
+
+    /// The commands are this build's, or those in `$MLS_TEST_PROGRAMS`, to measure another release.
+    fn of(user: Option<u32>) -> Bench {
+        let bench = Bench(tempfile::Builder::new().prefix("mls-bench-").tempdir().unwrap(), user);
+        fs::set_permissions(&bench.0, fs::Permissions::from_mode(0o755)).unwrap();
+        for directory in [bench.tree(), bench.home(), bench.programs()] {
+            fs::create_dir(&directory).unwrap();
+            chown(&directory, user, user).unwrap();
+        }
+        let built = || Path::new(env!("CARGO_BIN_EXE_mls")).with_file_name("");
+        let programs = std::env::var_os("MLS_TEST_PROGRAMS").map_or_else(built, PathBuf::from);
+        for name in ["mls-run", "odef", "mls"] {
+            fs::copy(programs.join(name), bench.programs().join(name)).unwrap();
+        }
         bench.run("mls init");
         bench
+    }
+
+    fn programs(&self) -> PathBuf {
+        self.0.path().join("bin")
     }
 
     pub fn tree(&self) -> PathBuf {
@@ -38,10 +66,13 @@ impl Bench {
     /// A Bash script in the tree, behind the words of `runner`. It finds our commands and the system's.
     pub fn command(&self, runner: &[impl AsRef<str>], script: &str) -> Command {
         let words: Vec<_> = runner.iter().map(AsRef::as_ref).chain(["bash", "-ec", script]).collect();
-        let built = Path::new(env!("CARGO_BIN_EXE_mls-run")).parent().unwrap();
+        let built = self.programs();
         let mut command = Command::new(if words[0] == SESSION[0] { built.join(words[0]) } else { words[0].into() });
         command.args(&words[1..]).current_dir(self.tree()).stdin(Stdio::null()).env_clear();
         command.env("PATH", format!("/usr/bin:/bin:{}", built.display())).env("HOME", self.home());
+        if let Some(user) = self.1 {
+            command.uid(user).gid(user);
+        }
         command
     }
 
