@@ -6,6 +6,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
+use rustix::fs::{AtFlags, StatxFlags};
 
 use super::limits::{self, LONGEST_LINE};
 use super::line::{self, ChainHash};
@@ -73,13 +74,15 @@ impl Journal {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
                 locked => locked.context("cannot lock the journal")?,
             }
-            let ours = self.file.metadata()?;
-            if ours.nlink() > 0 && ours.mode() & 0o700 == 0o600 {
-                return Ok(ours.len());
+            // Since Linux 6.13, asking for a file's times makes the next write store a new one, which doubles its cost.
+            let wanted = StatxFlags::NLINK | StatxFlags::MODE | StatxFlags::INO | StatxFlags::SIZE;
+            let ours = rustix::fs::statx(&self.file, c"", AtFlags::EMPTY_PATH, wanted)?;
+            if ours.stx_nlink > 0 && ours.stx_mode & 0o700 == 0o600 {
+                return Ok(ours.stx_size);
             }
             let named = (self.open)()?;
-            if named.metadata()?.ino() == ours.ino() {
-                return Ok(ours.len());
+            if named.metadata()?.ino() == ours.stx_ino {
+                return Ok(ours.stx_size);
             }
             replay::check_first_line(&named)?;
             self.file.unlock().context("cannot unlock the journal")?;

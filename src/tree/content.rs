@@ -8,7 +8,7 @@ use super::xattrs::is_ours;
 use crate::provenance::{Content, Digest};
 use crate::sys::privilege::with_dac_override;
 use crate::sys::{self, Errno, file, xattr};
-pub use layout::chosen_inode_flags;
+pub use layout::{PastTheEnd, chosen_inode_flags};
 use layout::layout_of;
 
 /// A larger file is not hashed, so it has no evidence and keeps its label.
@@ -33,6 +33,11 @@ fn is_inherited_compression(name: &[u8], value: &[u8]) -> bool {
 
 /// The content of a regular file. `reader` is our own fd, open for reading: its offset may move.
 pub fn content_of(reader: BorrowedFd<'_>, size: u64) -> sys::Result<Content> {
+    content_with(reader, size, PastTheEnd::Read)
+}
+
+/// As [`content_of`], with a choice about the bytes past the end.
+pub fn content_with(reader: BorrowedFd<'_>, size: u64, past_the_end: PastTheEnd) -> sys::Result<Content> {
     if size > LARGEST_HASHED {
         return Err(Errno::FBIG);
     }
@@ -45,13 +50,13 @@ pub fn content_of(reader: BorrowedFd<'_>, size: u64) -> sys::Result<Content> {
             length => hasher.update(&block[..length]),
         };
     }
-    let (attributes, layout) = (attributes_of(reader)?, layout_of(reader, hasher.count())?);
+    let (attributes, layout) = (attributes_of(reader)?, layout_of(reader, hasher.count(), past_the_end)?);
     Ok(Content { data: Digest(hasher.finalize()), attributes, layout })
 }
 
 /// Whether a file of length 0 holds nothing else either: no xattr, inode flag or extent. `fd` may be `O_PATH`.
 pub fn is_blank(fd: BorrowedFd<'_>) -> sys::Result<bool> {
-    Ok(attributes_of(fd)?.is_none() && layout_of(file::open_for_reading(fd)?.as_fd(), 0)?.is_none())
+    Ok(attributes_of(fd)?.is_none() && layout_of(file::open_for_reading(fd)?.as_fd(), 0, PastTheEnd::Read)?.is_none())
 }
 
 /// The hash of the xattrs that count as content, if there are any.

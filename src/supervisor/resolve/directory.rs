@@ -85,12 +85,13 @@ impl Directory {
             return cached.info.clone();
         }
         let is_cacheable = stat.has_stable_ctime() && self.has_reliable_ctime(stat);
-        let reader = || self.reader.get_or_init(|| sys::file::reopen(&self.fd, OFlags::RDONLY).ok()).as_ref();
+        let open = || sys::file::reopen(&self.fd, OFlags::RDONLY).ok();
+        let reader = || if is_cacheable { self.reader.get()?.as_ref() } else { self.reader.get_or_init(open).as_ref() };
         let info = match store {
             None => DirectoryInfo { xattrs: Ok(Xattrs::default()), is_tree: false },
             Some(store) => DirectoryInfo {
                 xattrs: store.read(Location {
-                    fd: (!is_cacheable).then(reader).flatten().unwrap_or(&self.fd).as_fd(),
+                    fd: reader().unwrap_or(&self.fd).as_fd(),
                     stat,
                     entry: None,
                 }),

@@ -10,7 +10,7 @@ use crate::provenance::{Content, Node};
 use crate::supervisor::resolve::Resolver;
 use crate::sys::file;
 use crate::sys::stat::{FileId, Stat};
-use crate::tree::content::content_of;
+use crate::tree::content::{PastTheEnd, content_with};
 
 /// After the file that its writer read last, a written file is compared with this many others of its size.
 const MAX_COMPARED: usize = 256;
@@ -34,7 +34,7 @@ impl Original {
     fn hash(&self, resolver: &Resolver, size: u64) -> Option<Box<Content>> {
         let fd = resolver.open_path(&self.path).ok()?;
         Stat::of(&fd).ok().filter(|stat| stat.file_id() == self.file_id && stat.size() == size)?;
-        content_of(file::open_for_reading(fd.as_fd()).ok()?.as_fd(), size).ok().map(Box::new)
+        content_with(file::open_for_reading(fd.as_fd()).ok()?.as_fd(), size, PastTheEnd::AssumeZeros).ok().map(Box::new)
     }
 }
 

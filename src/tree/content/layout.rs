@@ -25,9 +25,17 @@ pub fn chosen_inode_flags(reader: BorrowedFd<'_>) -> sys::Result<u32> {
     Ok(if is_btrfs { flags & !AUTOMATIC_ON_BTRFS } else { flags })
 }
 
+/// Whether to look at the rest of a file's last page. That takes a mapping, which costs more than hashing a small file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum PastTheEnd {
+    Read,
+    /// For a hash that says what a file may hold: if there are bytes there after all, a later check does not match it.
+    AssumeZeros,
+}
+
 /// The hash of a file's layout, or `None` if that is ordinary: the file has no holes, or every block
 /// of zeros is one, and it has no unwritten extent, no chosen flag and nothing past its end.
-pub(super) fn layout_of(reader: BorrowedFd<'_>, size: u64) -> sys::Result<Option<Digest>> {
+pub(super) fn layout_of(reader: BorrowedFd<'_>, size: u64, past_the_end: PastTheEnd) -> sys::Result<Option<Digest>> {
     let file_system = rustix::fs::fstatfs(reader)?;
     let block = (file_system.f_bsize as u64).max(512);
     let end = size.next_multiple_of(block);
@@ -65,7 +73,7 @@ pub(super) fn layout_of(reader: BorrowedFd<'_>, size: u64) -> sys::Result<Option
         hasher.update(b"flags").update(&flags.to_le_bytes());
     }
     // A write through a mapping fills a hole, so a last page that is one has nothing. On tmpfs, to map it would fill it.
-    if extents.iter().any(|extent| extent.range.start < size && size <= extent.range.end) {
+    if past_the_end == PastTheEnd::Read && extents.iter().any(|extent| extent.range.start < size && size <= extent.range.end) {
         let rest = layout::bytes_past_the_end(reader, size)?;
         if rest.iter().any(|&byte| byte != 0) {
             hasher.update(b"past the end").update(&rest);

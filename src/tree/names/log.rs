@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::{NameKey, NameTrie, Remembered};
 use crate::label::Label;
 use crate::policy::Seal;
-use crate::sys::privilege::privileged;
+use crate::sys::privilege::{privileged, with_dac_override};
 use crate::sys::stat::{FileId, Stat};
 use crate::sys::{self, Errno};
 use crate::text::Text;
@@ -67,7 +67,7 @@ impl NameLog {
 
     /// Reads what others have written, and returns the file's size. The error is [`BROKEN`] for a bad line.
     pub fn catch_up(&mut self, state: BorrowedFd<'_>) -> sys::Result<u64> {
-        let stat = match privileged(|| Stat::entry(state, NAMES.as_bytes())) {
+        let stat = match with_dac_override(|| Stat::entry(state, NAMES.as_bytes())) {
             Err(Errno::NOENT) => return Ok(self.offset),
             stat => stat?,
         };

@@ -20,6 +20,7 @@ use super::schedule::HashSchedule;
 use crate::supervisor::resolve::Object;
 use crate::sys::file::ReadLease;
 use crate::sys::stat::FileId;
+use crate::tree::content::PastTheEnd;
 pub use mapped::MappedFiles;
 pub use readers::UnobservedReaders;
 pub use tracked::{Retained, TrackedFile};
@@ -86,6 +87,13 @@ impl Files {
         let file = self.entry(graph, object);
         file.start_version(graph, version);
         file.vertex()
+    }
+
+    /// Sets how the version that is being written will be hashed.
+    pub fn set_past_the_end(&mut self, object: &Object, past_the_end: PastTheEnd) {
+        if let Some(version) = self.get_mut(object.stat.file_id()).and_then(TrackedFile::written_mut) {
+            version.past_the_end = past_the_end;
+        }
     }
 
     pub fn is_unfinished(&self, file_id: FileId) -> bool {

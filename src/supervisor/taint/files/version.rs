@@ -8,6 +8,7 @@ use crate::provenance::{self, Content, Event, Evidence, Node};
 use crate::supervisor::resolve::{Object, Zone};
 use crate::supervisor::taint::graph::{TaintGraph, VertexId, VertexKind};
 use crate::supervisor::taint::session::is_owned;
+use crate::tree::content::PastTheEnd;
 
 pub struct WrittenVersion {
     object: provenance::ObjectRef,
@@ -23,6 +24,9 @@ pub struct WrittenVersion {
     /// When it was last written. None once it has been checked for writers since.
     written_at: Option<Instant>,
     writes: u64,
+    /// Only a writable mapping can put bytes past the end, so a new file has none until it is mapped. If an fd was
+    /// swapped in under `mmap`, the recorded hash will not match the file, which then keeps its label.
+    pub past_the_end: PastTheEnd,
 }
 
 impl WrittenVersion {
@@ -30,7 +34,7 @@ impl WrittenVersion {
         // The fd that `memfd_create` returns does not count as a writer for a lease, so a memfd is never known to be finished.
         let is_hashed = is_owned(file) && file.zone() != Zone::Anonymous;
         let written_at = Some(Instant::now());
-        WrittenVersion { object, by, reader, is_edited: false, is_hashed, likely_original: None, written_at, writes: 0 }
+        WrittenVersion { object, by, reader, is_edited: false, is_hashed, likely_original: None, written_at, writes: 0, past_the_end: PastTheEnd::Read }
     }
 
     pub fn reader(&self) -> Option<&Arc<OwnedFd>> {

@@ -18,6 +18,8 @@ use crate::supervisor::task::failure::{Checked, Failure};
 use crate::supervisor::task::{Process, Task, Tasks};
 use crate::sys::{self, Errno, layout};
 
+use crate::tree::content::PastTheEnd;
+
 /// What a process reads or writes.
 #[derive(Clone, Copy)]
 pub enum Endpoint<'a> {
@@ -110,6 +112,9 @@ impl Recorder {
         span: Span,
     ) -> sys::Result<()> {
         let process = task.process.vertex;
+        if span == Span::Mapping {
+            state.files.set_past_the_end(sink, PastTheEnd::Read);
+        }
         match (from, span, sink.stat.is_file()) {
             // `mmap` of a file for writing.
             (_, Span::Mapping, true) if sink.zone().is_persistent() && layout::is_on_overlayfs(sink)? => {

@@ -20,7 +20,7 @@ use crate::supervisor::task::Task;
 use crate::supervisor::task::failure::Checked;
 use crate::sys::stat::{FileId, Stat, Time};
 use crate::sys::{self, file};
-use crate::tree::content::{content_of, is_blank};
+use crate::tree::content::{PastTheEnd, content_of, content_with, is_blank};
 
 /// For how many nanoseconds after it is announced a change of a file's times counts as the session's own.
 const UTIME_MARGIN: Time = 1_000_000_000;
@@ -248,7 +248,10 @@ impl Recorder {
         let (reader, named) = (open_reader(object)?, self.session.journal_object(object));
         let mut guard = self.lock();
         let state = &mut *guard;
-        self.begin_first_version(state, task, object, named, reader);
+        if state.files.written(object).is_none() {
+            self.begin_first_version(state, task, object, named, reader);
+            state.files.set_past_the_end(object, PastTheEnd::AssumeZeros);
+        }
         let vertex = state.file(object).0.vertex();
         self.inherit_acl(state, vertex, acl_source)?;
         let backpressure = state.schedule.note_created();
@@ -325,11 +328,11 @@ impl Recorder {
         let (before, needs_hash) = (file.write_count(graph), file.needs_hash());
         let Some(version) = file.written_mut().filter(|_| before.is_some()) else { return };
         version.note_checked();
-        let likely = version.likely_original();
+        let (likely, past_the_end) = (version.likely_original(), version.past_the_end);
         drop(guard);
 
         let Some(Ok(stat)) = has_no_writers(reader).then(|| Stat::of(reader)) else { return };
-        let content = needs_hash.then(|| content_of(reader.as_fd(), stat.size()).ok()).flatten();
+        let content = needs_hash.then(|| content_with(reader.as_fd(), stat.size(), past_the_end).ok()).flatten();
         // A file that cannot be searched for the variables' values stays unfinished.
         let held = content.and_then(|_| self.session.variables.found_in(reader.as_fd(), stat.size()).ok());
         let (content, held) = (content.filter(|_| held.is_some()), held.unwrap_or_default());
