@@ -69,7 +69,8 @@ fn deleted(count: u32) {
     let mut session = bench.session();
     for (more, total) in [(count, count), (9 * count, 10 * count)] {
         let cycle = r#"open F, ">$f"; print F $_; close F; open F, $f; <F>; close F; unlink $f"#;
-        session.time(&format!(r#"perl -e 'for $d (".", "/tmp") {{ for (1..{more} / 2) {{ $f = "$d/$_"; {cycle} }} }}'"#));
+        session
+            .time(&format!(r#"perl -e 'for $d (".", "/tmp") {{ for (1..{more} / 2) {{ $f = "$d/$_"; {cycle} }} }}'"#));
         row(&[total.to_string(), format!("{:.1}", session.peak_memory())]);
     }
 }
@@ -81,8 +82,10 @@ fn sealed(count: u32) {
     bench.run("mls-run --level 3 -- sh -c 'echo words >diary'; odef journal.json 2");
     let mut session = bench.session();
     for highest in [9, 1000] {
-        let start = format!("import os, threading; threading.Thread().start(); os.dup2(os.open('diary', 0), {highest})");
-        let mut time = |count| session.time(&format!(r#"python3 -c "{start}; [os.write(1, b'.') for _ in range({count})]""#));
+        let start =
+            format!("import os, threading; threading.Thread().start(); os.dup2(os.open('diary', 0), {highest})");
+        let mut time =
+            |count| session.time(&format!(r#"python3 -c "{start}; [os.write(1, b'.') for _ in range({count})]""#));
         row(&[highest.to_string(), format!("{:.1}", microseconds_each(time(count).saturating_sub(time(0)), count))]);
     }
 }

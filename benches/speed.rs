@@ -68,7 +68,7 @@ const WORKLOADS: [Workload; 9] = [
 
 const PGBENCH: &str = "pgbench";
 
-const RUNNERS: [&str; 7] = ["mls-run", "opens",  "no-provenance", "bare-listener", "strace", "proot", "sandlock"];
+const RUNNERS: [&str; 7] = ["mls-run", "opens", "no-provenance", "bare-listener", "strace", "proot", "sandlock"];
 
 #[derive(Parser)]
 struct Arguments {
@@ -94,7 +94,8 @@ fn words(runner: &str, bench: &Bench) -> Option<Vec<String>> {
         let program = std::env::split_paths(&path).map(|it| it.join(runner)).find(|it| it.is_file())?;
         Some([program.to_str()?].iter().chain(options).map(|word| word.to_string()).collect())
     };
-    let session = |options: &[&str]| Some([&SESSION[..3], options, &["--"]].concat().into_iter().map(String::from).collect());
+    let session =
+        |options: &[&str]| Some([&SESSION[..3], options, &["--"]].concat().into_iter().map(String::from).collect());
     match runner {
         "mls-run" => session(&[]),
         "opens" => session(&["--provenance", "opens"]),

@@ -33,7 +33,8 @@ pub fn compare(rounds: u32, runners: impl Fn(&Bench) -> Vec<(String, Vec<String>
     let bench = Bench::without_root();
     let runners = runners(&bench);
     // A session can write only a cluster at its own label.
-    let cluster = |words: &[String]| if words.first().is_some_and(|it| it == SESSION[0]) { "labelled" } else { "plain" };
+    let cluster =
+        |words: &[String]| if words.first().is_some_and(|it| it == SESSION[0]) { "labelled" } else { "plain" };
     for words in [Vec::new(), SESSION.map(String::from).into()] {
         bench.time(&words, &with_server(&programs, cluster(&words), "pgbench -iq -s 2 2>&1")).unwrap();
     }
@@ -55,6 +56,9 @@ pub fn compare(rounds: u32, runners: impl Fn(&Bench) -> Vec<(String, Vec<String>
             shares.collect::<Option<_>>().map_or("fails".into(), |shares| format!("{:.0}%", 100.0 * median(shares)))
         };
         let native = median(rounds.iter().map(|(native, _)| native[at]).collect());
-        row(&[script.into(), format!("{native:.0}")].into_iter().chain((0..runners.len()).map(share)).collect::<Vec<_>>());
+        row(&[script.into(), format!("{native:.0}")]
+            .into_iter()
+            .chain((0..runners.len()).map(share))
+            .collect::<Vec<_>>());
     }
 }

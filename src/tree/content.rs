@@ -8,8 +8,8 @@ use super::xattrs::is_ours;
 use crate::provenance::{Content, Digest};
 use crate::sys::privilege::with_dac_override;
 use crate::sys::{self, Errno, file, xattr};
-pub use layout::{PastTheEnd, chosen_inode_flags};
 use layout::layout_of;
+pub use layout::{PastTheEnd, chosen_inode_flags};
 
 /// A larger file is not hashed, so it has no evidence and keeps its label.
 pub const LARGEST_HASHED: u64 = 4 << 30;

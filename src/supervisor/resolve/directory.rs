@@ -90,11 +90,7 @@ impl Directory {
         let info = match store {
             None => DirectoryInfo { xattrs: Ok(Xattrs::default()), is_tree: false },
             Some(store) => DirectoryInfo {
-                xattrs: store.read(Location {
-                    fd: reader().unwrap_or(&self.fd).as_fd(),
-                    stat,
-                    entry: None,
-                }),
+                xattrs: store.read(Location { fd: reader().unwrap_or(&self.fd).as_fd(), stat, entry: None }),
                 is_tree: is_tree_root(self),
             },
         };

@@ -73,7 +73,9 @@ pub(super) fn layout_of(reader: BorrowedFd<'_>, size: u64, past_the_end: PastThe
         hasher.update(b"flags").update(&flags.to_le_bytes());
     }
     // A write through a mapping fills a hole, so a last page that is one has nothing. On tmpfs, to map it would fill it.
-    if past_the_end == PastTheEnd::Read && extents.iter().any(|extent| extent.range.start < size && size <= extent.range.end) {
+    if past_the_end == PastTheEnd::Read
+        && extents.iter().any(|extent| extent.range.start < size && size <= extent.range.end)
+    {
         let rest = layout::bytes_past_the_end(reader, size)?;
         if rest.iter().any(|&byte| byte != 0) {
             hasher.update(b"past the end").update(&rest);

@@ -34,7 +34,17 @@ impl WrittenVersion {
         // The fd that `memfd_create` returns does not count as a writer for a lease, so a memfd is never known to be finished.
         let is_hashed = is_owned(file) && file.zone() != Zone::Anonymous;
         let written_at = Some(Instant::now());
-        WrittenVersion { object, by, reader, is_edited: false, is_hashed, likely_original: None, written_at, writes: 0, past_the_end: PastTheEnd::Read }
+        WrittenVersion {
+            object,
+            by,
+            reader,
+            is_edited: false,
+            is_hashed,
+            likely_original: None,
+            written_at,
+            writes: 0,
+            past_the_end: PastTheEnd::Read,
+        }
     }
 
     pub fn reader(&self) -> Option<&Arc<OwnedFd>> {
