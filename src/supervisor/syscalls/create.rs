@@ -79,7 +79,9 @@ fn create_as(
     placement::check(call, &directory, name, kind)?;
     // Until its xattr is set, a new object inherits its directory's label, and a lower session could open it and keep
     // the fd. So in a lower directory it is made under a staging name, and renamed once labelled.
-    let staged = (directory.effective.label.as_ref() != Some(&call.subject().label)).then(staging_name);
+    // So is a directory in the home, which would pass for a stub until then, and be left out of inotify's events.
+    let is_lower = directory.effective.label.as_ref() != Some(&call.subject().label);
+    let staged = (is_lower || kind == FileType::Directory && directory.layers.is_some()).then(staging_name);
     let first_name = staged.as_deref().unwrap_or(name);
     let made = call.with_umask(|| make(fd, first_name));
     // If `make` failed, clean up only a staging name: the real name may be another process's file.

@@ -12,6 +12,7 @@ use crate::policy::Seal;
 use crate::sys::privilege::with_dac_override;
 use crate::sys::stat::Stat;
 use crate::sys::{self, Errno, file};
+use crate::tree::stored_home::REAL_HOME_IN_SESSION;
 use crate::tree::{ObjectLabel, Tree, TreeLock, is_reserved};
 
 /// The editors' companions of `name` that `directory` has now.
@@ -49,11 +50,17 @@ impl Tree {
         Ok(Some(key).filter(|key| !key.split(|&byte| byte == b'/').any(is_reserved)))
     }
 
+    /// A session has the real home mounted at another path than the host has.
+    fn path_on_host(&self, path: Vec<u8>) -> Vec<u8> {
+        let rest = path.strip_prefix(REAL_HOME_IN_SESSION.as_bytes());
+        rest.and_then(|rest| Some([self.real_home()?.as_os_str().as_bytes(), rest].concat())).unwrap_or(path)
+    }
+
     /// The key of an entry. `None` also if its path is too long to be remembered.
     fn key_of_entry(&self, directory: BorrowedFd<'_>, name: &[u8]) -> sys::Result<Option<NameKey>> {
         let above = match file::path_of_fd(directory) {
             Err(Errno::NAMETOOLONG) => return Ok(None),
-            path => self.key_of_path(&path?)?,
+            path => self.key_of_path(&self.path_on_host(path?))?,
         };
         Ok(above.map(|above| [&above, name].join(&b'/')).filter(|key| key.len() <= LONGEST_KEY))
     }

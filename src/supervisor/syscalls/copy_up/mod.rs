@@ -2,23 +2,21 @@
 //!
 //! A copy is complete and labelled before it has its name, so no session and no crash can find a part of one.
 
-use std::fs::File;
-use std::io::{Read, Seek, SeekFrom};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+mod staged;
 
-use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, RenameFlags};
+use std::os::fd::AsFd;
 
-use super::create::{new_xattrs, staging_name};
-use crate::policy::Rule;
+use rustix::fs::FileType;
+
+use super::create::new_xattrs;
 use crate::supervisor::resolve::{Call, LastComponent, Object, Zone};
 use crate::supervisor::taint::Recorder;
 use crate::supervisor::task::failure::{Checked, require};
-use crate::sys::privilege::with_dac_override;
 use crate::sys::stat::Stat;
-use crate::sys::{self, Errno, file};
+use crate::sys::{self, Errno};
 use crate::tree::content::attributes_of;
-use crate::tree::stored_home::{copy_metadata, keeping_times};
 use crate::tree::xattrs::{Location, Xattrs};
+use staged::StagedCopy;
 
 /// What a program is about to change.
 #[derive(Clone, Copy, PartialEq)]
@@ -56,10 +54,16 @@ pub fn check(call: &Call, object: &Object) -> Checked<bool> {
     Ok(object.has_write_permission().map(|()| true)?)
 }
 
+/// The directory and the last name of a path in the home.
+fn split_last(path: &[u8]) -> sys::Result<(&[u8], &[u8])> {
+    let slash = path.iter().rposition(|&byte| byte == b'/').ok_or(Errno::INVAL)?;
+    Ok((&path[..slash], &path[slash + 1..]))
+}
+
 /// Copies up what is at `path`, which is no directory, unless another process has been quicker.
 fn leaf(call: &Call, recorder: &Recorder, path: &[u8], change: Change) -> Checked<Object> {
     let resolver = call.resolver();
-    let (above, name) = path.split_at(path.iter().rposition(|&byte| byte == b'/').ok_or(Errno::INVAL)?);
+    let (above, name) = split_last(path)?;
     let find = || resolver.check_visible(resolver.in_home(path)?);
     loop {
         let real = find()?;
@@ -83,11 +87,11 @@ fn leaf(call: &Call, recorder: &Recorder, path: &[u8], change: Change) -> Checke
             sys::privilege::privileged(|| call.tree().note_seals())?;
         }
         if xattrs.label.is_some() {
-            let location = Location { fd: copy.fd.as_fd(), stat: &stat, entry: Some((stored.as_fd(), &name[1..])) };
+            let location = Location { fd: copy.fd.as_fd(), stat: &stat, entry: Some((stored.as_fd(), name)) };
             lock.write_xattrs(location, &Xattrs::default(), &xattrs)?;
         }
-        resolver.remove_stub(&lock, &parent, &name[1..])?;
-        copy.give_name(&name[1..])?;
+        resolver.remove_stub(&lock, &parent, name)?;
+        copy.give_name(name)?;
         let placed = find()?;
         resolver.note_copy(&now, &placed);
         drop(lock);
@@ -109,90 +113,6 @@ fn xattrs_of_copy(call: &Call, stored: &Object, real: &Object) -> Xattrs {
         FileType::Symlink if real.effective.label.is_none() && new.seal.is_none() => Xattrs::default(),
         _ => Xattrs { origin: None, ..new },
     }
-}
-
-/// A copy that no session can find yet.
-struct StagedCopy<'a> {
-    directory: BorrowedFd<'a>,
-    fd: OwnedFd,
-    /// None for an `O_TMPFILE`, of which a crash leaves nothing behind.
-    name: Option<Vec<u8>>,
-}
-
-impl<'a> StagedCopy<'a> {
-    fn new(call: &Call, stored: &'a Object, real: &Object, change: Change) -> Checked<StagedCopy<'a>> {
-        let (directory, kind, private) = (stored.as_fd(), real.stat.kind(), Mode::RUSR | Mode::WUSR);
-        let flags = OFlags::WRONLY | OFlags::CLOEXEC;
-        let unnamed = || rustix::fs::openat(directory, c".", flags | OFlags::TMPFILE, private);
-        let copy = match real.stat.is_file().then(|| with_dac_override(unnamed)) {
-            None | Some(Err(Errno::OPNOTSUPP)) => {
-                let (name, _lock) = (staging_name(), call.tree().lock()?);
-                match kind {
-                    FileType::Symlink => {
-                        let target = file::read_link(real)?;
-                        keeping_times(directory, || rustix::fs::symlinkat(&target[..], directory, &name[..]))?;
-                    }
-                    FileType::RegularFile | FileType::Fifo | FileType::Socket => {
-                        keeping_times(directory, || rustix::fs::mknodat(directory, &name[..], kind, private, 0))?;
-                    }
-                    _ => return Err(real.refusal(Rule::Device)),
-                }
-                let fd = with_dac_override(|| file::open_path(directory, &name))?;
-                let fd = if real.stat.is_file() { file::reopen(fd, flags)? } else { fd };
-                StagedCopy { directory, fd, name: Some(name) }
-            }
-            Some(fd) => StagedCopy { directory, fd: fd?, name: None },
-        };
-        if real.stat.is_file() && change != Change::Truncation {
-            // The owner could give themselves permission to read it. Anyone else must have it.
-            let is_users = real.stat.uid() == call.subject().uid;
-            call.blocking(|| {
-                let reader =
-                    if is_users { file::open_for_reading(real.as_fd()) } else { file::reopen(real, OFlags::RDONLY) };
-                let writer = rustix::io::fcntl_dupfd_cloexec(&copy.fd, 0)?;
-                copy_bytes(reader?.into(), writer.into()).map_err(|error| sys::errno(&error))
-            })?;
-        }
-        match kind {
-            FileType::Symlink => {
-                rustix::fs::utimensat(CWD, file::proc_fd_path(&copy.fd), &real.stat.timestamps(), AtFlags::empty())?;
-            }
-            _ => copy_metadata(real.as_fd(), &real.stat, copy.fd.as_fd())?,
-        }
-        Ok(copy)
-    }
-
-    fn give_name(&self, name: &[u8]) -> sys::Result<()> {
-        let StagedCopy { directory, fd, .. } = self;
-        keeping_times(*directory, || match &self.name {
-            Some(staged) => rustix::fs::renameat_with(directory, &staged[..], directory, name, RenameFlags::NOREPLACE),
-            None => rustix::fs::linkat(CWD, file::proc_fd_path(fd), directory, name, AtFlags::SYMLINK_FOLLOW),
-        })
-    }
-}
-
-impl Drop for StagedCopy<'_> {
-    fn drop(&mut self) {
-        // Mostly the name has gone already. If it stays, it is hidden, and goes with its directory.
-        if let Some(name) = &self.name {
-            let _ = rustix::fs::unlinkat(self.directory, &name[..], AtFlags::empty());
-        }
-    }
-}
-
-/// Copies a file's bytes and leaves its holes. They are synced, or a power cut could leave an empty copy over the original.
-fn copy_bytes(mut from: File, mut to: File) -> std::io::Result<()> {
-    let (size, mut end) = (from.metadata()?.len(), 0);
-    while end < size {
-        let start = match rustix::fs::seek(&from, rustix::fs::SeekFrom::Data(end)) {
-            Err(Errno::NXIO) => break,
-            start => start?,
-        };
-        end = rustix::fs::seek(&from, rustix::fs::SeekFrom::Hole(start))?;
-        from.seek(SeekFrom::Start(start)).and(to.seek(SeekFrom::Start(start)))?;
-        std::io::copy(&mut Read::take(&from, end - start), &mut to)?;
-    }
-    to.set_len(size).and_then(|()| to.sync_data())
 }
 
 /// Call before an entry is renamed. Copies it up with all that the session sees under it, which then has no real layer.
@@ -227,9 +147,9 @@ pub fn whole(call: &Call, recorder: &Recorder, last: &LastComponent) -> Checked<
     }
     for path in paths.iter().rev() {
         if object(call, recorder, resolver.in_home(path)?, Change::Name)?.stat.is_directory() {
-            let (above, name) = path.split_at(path.iter().rposition(|&byte| byte == b'/').ok_or(Errno::INVAL)?);
+            let (above, name) = split_last(path)?;
             let lock = call.tree().lock()?;
-            resolver.hide_real_entry(&lock, &resolver.in_home(above)?, &name[1..])?;
+            resolver.hide_real_entry(&lock, &resolver.in_home(above)?, name)?;
         }
     }
     Ok(())
