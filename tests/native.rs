@@ -14,12 +14,18 @@ fn setting(name: &str, default: u64) -> u64 {
 
 /// `enter` is the words that start a program in a session.
 fn agrees_with_the_kernel(first_seed: u64, enter: &str) {
+    compare(first_seed, |program| {
+        [format!("cd \"$OUTSIDE\"; {program}"), format!("mls init >/dev/null; {enter} {program}")]
+    });
+}
+
+/// `scripts` gives the two that run a program: natively, and in a session.
+fn compare(first_seed: u64, scripts: impl Fn(&str) -> [String; 2]) {
     // Root has powers natively that it lacks in a session.
     let world = World::new(*users().last().unwrap());
     let (seed, sequences) = (setting("MLS_SEED", 0) + first_seed, setting("MLS_SEQUENCES", 15));
     let program = format!("python3 \"$FIXTURES/random-calls.py\" {seed} {sequences} {CALLS}");
-    let native = world.run(&format!("cd \"$OUTSIDE\"; {program}"));
-    let supervised = world.run(&format!("mls init >/dev/null; {enter} {program}"));
+    let [native, supervised] = scripts(&program).map(|script| world.run(&script));
     let mut sequence = Vec::new();
     for (expected, line) in native.lines().zip(supervised.lines()) {
         if line.starts_with("seed ") {
@@ -51,4 +57,17 @@ fn without_provenance() {
 #[test]
 fn in_the_home() {
     agrees_with_the_kernel(3000, "mls-run --level 2 -- env -C /dev/mls/home");
+}
+
+#[test]
+fn over_the_real_home() {
+    compare(4000, |program| {
+        let native = format!("cd \"$OUTSIDE\"; {program} --furnish; {program} --furnished");
+        let supervised = format!(
+            "mls init >/dev/null; mkdir ~/work; env -C ~/work {program} --furnish
+            real() {{ find ~/work -printf '%p %C@\\n'; }}; before=$(real)
+            mls-run --level 2 -- env -C ~/work {program} --furnished; equal \"$(real)\" \"$before\""
+        );
+        [native, supervised]
+    });
 }

@@ -1,0 +1,35 @@
+//! The home: the user's real one at its real path, with the label's changes on top.
+
+mod common;
+
+cases!("home.sh":
+    it_looks_like_the_real_one,
+    changes_last_at_their_label_alone,
+    what_is_removed_stays_removed,
+    the_real_home_stays_live,
+    a_directory_is_renamed_whole,
+    a_copy_keeps_its_inode_number,
+    programs_run_from_either_layer,
+    an_fd_of_a_real_directory_shows_later_changes,
+    a_long_listing_survives_removals,
+    the_start_and_reading_store_nothing,
+    two_sessions_see_each_other,
+    racing_copy_ups_lose_no_write,
+    labels_on_the_real_home_hold,
+    rules_on_the_real_home_hold,
+    a_name_that_a_session_found_labelled_is_remembered,
+    a_raise_closes_an_earlier_copy,
+    a_copy_keeps_its_provenance,
+    a_copy_keeps_its_seal,
+    a_repository_is_read_only,
+    unix_permissions_apply,
+    a_tree_in_the_home_is_the_tree,
+    a_link_in_the_way_of_the_tree_is_not_followed,
+    a_missing_home_is_empty,
+    a_watch_sees_changes_to_real_files,
+    pip_upgrades_a_real_package,
+    npm_upgrades_a_real_package,
+    cargo_rebuilds_nothing,
+    go_installs_with_the_real_cache,
+    maven_installs_offline,
+);
