@@ -69,12 +69,11 @@ pub(super) fn examine_only(
     let (survey, mut first_links) = (&inventory.survey, FxHashMap::default());
     let mut items = Vec::<PlanItem>::with_capacity(survey.entries.len());
     for (index, entry) in survey.entries.iter().enumerate() {
-        let is_unit =
-            || entry.info.kind == Kind::Directory && tree.policy.units.matches(survey.name(tree, index).bytes(), true);
+        let is_unit = || entry.info.kind == Kind::Directory && tree.is_unit(&survey.path(index));
         items.push(PlanItem {
             parent: entry.parent,
             label: entry.info.label.clone(),
-            unit: entry.parent.and_then(|parent| items[parent].unit.or_else(|| is_unit().then_some(index))),
+            unit: entry.parent.and_then(|parent| items[parent].unit).or_else(|| is_unit().then_some(index)),
             first_link: entry.info.has_other_links.then(|| *first_links.entry(entry.info.file_id).or_insert(index)),
             ..PlanItem::default()
         });

@@ -19,6 +19,7 @@ use super::object::{ObjectInfo, OpenObject};
 use crate::provenance::Kind;
 use crate::sys::{self, Errno, file};
 use crate::text::Text;
+use crate::tree::added::is_git_directory;
 use crate::tree::{MAX_SYMLINKS, STATE, Tree, is_reserved};
 
 /// An object, and the way by which its path led to it.
@@ -133,6 +134,18 @@ impl Tree {
     fn in_home<'a>(&self, path: &'a Path) -> Option<&'a Path> {
         let mut rest = path.strip_prefix(&self.path).ok()?.strip_prefix(STATE).ok()?.strip_prefix("home").ok()?.iter();
         rest.nth(1).map(|_user_and_label| rest.as_path())
+    }
+
+    /// Whether the policy makes a directory a unit. To its patterns, an added directory is the tree's root, and an added
+    /// Git directory is also `/.git`.
+    pub(super) fn is_unit(&self, path: &Path) -> bool {
+        let matches = |name: &Path| name != "" && self.policy.units.matches(name.as_os_str().as_bytes(), true);
+        let in_added = |top: &PathBuf| {
+            path.strip_prefix(top)
+                .is_ok_and(|rest| matches(rest) || rest == "" && is_git_directory(top) && matches(".git".as_ref()))
+        };
+        let is_root = path == self.path || self.in_home(path).is_some_and(|rest| rest == "");
+        !is_root && matches(self.name_of(path).as_path()) || self.added.iter().any(in_added)
     }
 
     /// An absolute path as the journal and the commands name it.

@@ -48,10 +48,17 @@ pub struct Survey {
 }
 
 impl Survey {
-    /// The tree and its per-label homes.
+    /// The tree, the directories that have been added to it, and its per-label homes.
     pub fn whole(tree: &Tree) -> Result<Survey> {
         let mut survey = Survey::default();
         survey.add(tree, ResolvedPath::of_argument(tree, &tree.path)?, usize::MAX);
+        for path in crate::tree::added::outermost(tree.added.clone()) {
+            // A session that has added a directory above it may just have put a link in its place.
+            let top = ResolvedPath::of_argument(tree, &path)?;
+            if top.path == path {
+                survey.add(tree, top, usize::MAX);
+            }
+        }
         let homes = match ResolvedPath::at(tree, &tree.path.join(STATE).join("home")) {
             Err(Errno::NOENT) => return Ok(survey),
             homes => homes.context("cannot open .mls/home")?,

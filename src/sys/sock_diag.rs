@@ -1,4 +1,4 @@
-//! Finding one TCP socket by its addresses, as the kernel would for a packet. See sock_diag(7).
+//! Finding one TCP socket by its addresses, as the kernel would for a packet, or a Unix socket's peer. See sock_diag(7).
 
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{BorrowedFd, OwnedFd};
@@ -116,6 +116,23 @@ pub fn find(diag: BorrowedFd<'_>, own: SocketAddr, peer: SocketAddr) -> Result<O
 /// Whether a connection to `address` would find a listener.
 pub fn is_listening(diag: BorrowedFd<'_>, address: SocketAddr) -> Result<bool> {
     Ok(find(diag, address, SocketAddr::new(address.ip(), 0))?.is_some_and(|found| found.is_listening))
+}
+
+/// The inode number of the peer of the Unix socket that has this one. It is 0 if the peer has been closed.
+pub fn unix_peer(diag: BorrowedFd<'_>, inode: u32) -> Result<u32> {
+    const UDIAG_SHOW_PEER: u32 = 4;
+    const UNIX_DIAG_PEER: u16 = 2;
+    const SIZE_OF_UNIX_DIAG_MSG: usize = 16;
+    // `struct unix_diag_req`: the family, any state, the inode, what to show, and any cookie.
+    let request = [u32::from_ne_bytes([libc::AF_UNIX as u8, 0, 0, 0]), !0, inode, UDIAG_SHOW_PEER, !0, !0];
+    let (length, flags) = ((size_of::<NetlinkHeader>() + size_of_val(&request)) as u32, libc::NLM_F_REQUEST as u16);
+    let header = NetlinkHeader { length, kind: SOCK_DIAG_BY_FAMILY, flags, sequence_and_pid: [0; 2] };
+    rustix::net::send(diag, &[header.as_bytes(), request.as_bytes()].concat(), SendFlags::empty())?;
+    let mut reply = [0; 256];
+    let (length, _) = rustix::net::recv(diag, &mut reply, RecvFlags::DONTWAIT)?;
+    let (header, body) = NetlinkHeader::read_from_prefix(&reply[..length]).or(Err(Errno::IO))?;
+    let attributes = body.get(SIZE_OF_UNIX_DIAG_MSG..).filter(|_| header.kind == SOCK_DIAG_BY_FAMILY);
+    attributes.and_then(|list| u32::read_from_bytes(attribute(list, UNIX_DIAG_PEER)?).ok()).ok_or(Errno::NOENT)
 }
 
 /// The value of one `struct nlattr` in a list of them.

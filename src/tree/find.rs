@@ -138,7 +138,9 @@ impl Tree {
             lock,
             anchors,
             is_policy_journalled: false,
+            added: Vec::new(),
         };
+        tree.load_added()?;
         // The commands that inspect or repair a journal must work when it cannot be written. Any other command tries
         // again in `Tree::journal`, and stops there, so nothing is done under a policy that is not on record.
         tree.is_policy_journalled = tree.journal_policy_change().is_ok();

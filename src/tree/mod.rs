@@ -1,5 +1,6 @@
 //! Trees on disk: finding and making them, the xattrs of their objects, and the state in `.mls/`.
 
+pub mod added;
 pub mod clearance;
 pub mod content;
 mod find;
@@ -8,6 +9,7 @@ mod journal;
 mod journal_index;
 mod names;
 mod object_label;
+pub mod pids;
 mod place;
 mod policy_changes;
 pub mod requests;
@@ -78,6 +80,8 @@ pub struct Tree {
     pub store: XattrStore,
     /// In a site tree, the group that only sessions are given.
     pub site_group: Option<u32>,
+    /// Each directory that a session has ever added, unless it has gone, or become a link or a part of a tree.
+    pub added: Vec<PathBuf>,
     state: OwnedFd,
     lock: Mutex<File>,
     /// Lock order: the tree's lock first, then this.

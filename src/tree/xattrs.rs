@@ -1,6 +1,7 @@
 //! Our xattrs on an object: its label, owner, seal and sharing. Where a personal tree cannot have
 //! xattrs, the same values are kept in [`super::sidecar`].
 
+mod outside;
 mod repair;
 
 use std::collections::BTreeMap;
@@ -146,8 +147,13 @@ impl XattrStore {
             return self.read_xattrs(location.fd);
         };
         let mut xattrs = Xattrs::default();
-        for (field, value) in sidecar.read(location, || self.directory_id_of(location))? {
+        let mut has_records = false;
+        let directory_id = || self.directory_id_of(location).inspect(|id| has_records = id.is_some());
+        for (field, value) in sidecar.read(location, directory_id)? {
             xattrs.parse_field(&field, value.as_bytes()).ok_or(BROKEN)?;
+        }
+        if has_records && xattrs.label.is_none() {
+            xattrs.label = outside::announced(location)?;
         }
         Ok(xattrs)
     }
@@ -236,7 +242,11 @@ impl XattrStore {
 impl TreeLock<'_> {
     /// Changes an object's xattrs from `old`, as [`XattrStore::read`] gave them under this lock, to `new`.
     pub fn write_xattrs(&self, location: Location<'_>, old: &Xattrs, new: &Xattrs) -> sys::Result<()> {
-        self.tree.store.write(location, old, new)
+        let store = &self.tree.store;
+        if let Some(label) = new.label.as_ref().filter(|_| store.sidecar_for(location.stat).is_some()) {
+            store.announce(&self.tree.added, location, label)?;
+        }
+        store.write(location, old, new)
     }
 
     /// Stores a sidecar record under the name in `location.entry`. Call it before a link or rename to that name.

@@ -138,8 +138,9 @@ pub fn sealed() -> Result<()> {
     for (index, entry) in survey.entries.iter().enumerate() {
         let Some(seal) = entry.info.seal() else { continue };
         // A file in a home is named by its real path, which is what `mls release` takes.
+        let path = survey.path(index);
         let (path, label) =
-            (Text::of(survey.path(index).strip_prefix(&tree.path)?), or_else(entry.info.label.as_ref(), "?"));
+            (Text::of(path.strip_prefix(&tree.path).unwrap_or(&path)), or_else(entry.info.label.as_ref(), "?"));
         writeln!(
             out,
             "{path} is at {label}, may hold {}, and is sealed for {}",

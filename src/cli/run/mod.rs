@@ -50,6 +50,9 @@ pub struct RunArguments {
     /// The tree to work in [default: the one that holds the current directory]
     #[arg(long, value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
     tree: Option<PathBuf>,
+    /// Treat DIR as a part of the tree, as a linked Git worktree needs for its repository
+    #[arg(long, value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+    add_dir: Vec<PathBuf>,
     /// Reach the hosts that the policy gives this label
     #[arg(long)]
     net: bool,
@@ -103,6 +106,9 @@ impl RunArguments {
         if !caller.is_through_sudo() {
             self.verbosity.start()?;
         }
+        // Entering the tree may change the current directory.
+        let added = self.add_dir.iter().map(std::path::absolute).collect::<Result<_, _>>();
+        let added = anyhow::Context::context(added, "cannot find the directory to add")?;
         let tree = place::enter(&caller, &self)?.with_names()?;
         let Some(level) = &self.level else {
             let (account, _) = caller.session_for(&tree, self.user.as_deref())?;
@@ -136,7 +142,8 @@ impl RunArguments {
             is_damaged
         };
         let has_warned = warn_of_damage();
-        let launch = Launch { tree, account, label, command, environment, network: self.net, published, provenance };
+        let launch =
+            Launch { tree, added, account, label, command, environment, network: self.net, published, provenance };
         let Outcome { status, refusals, warnings } = supervisor::run(launch)?;
         warnings.iter().for_each(|warning| output::warn(NAME, warning));
         // This look also stamps the journal as the session leaves it, so that the next one notices an edit.

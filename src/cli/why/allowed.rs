@@ -28,8 +28,14 @@ pub fn of(typed: &Path, record: &RefusalLog) -> Result<String> {
         SCRATCH.into_iter().chain([HOME_IN_SESSION]).map(std::path::PathBuf::from).chain(std::env::home_dir());
     let is_writable = path.starts_with(root) || session.is_some() && own.any(|own| path.starts_with(own));
     if !is_writable && label.is_lowest() && odi.label_from == Some(LabelSource::Directory) {
-        return Ok("It has no label. Every session may read the system, and none may change it.".into());
+        return Ok(
+            "It has no label. Every session may read the system, and none may change it without `--add-dir`.".into()
+        );
     }
+    // In a session, only the mounts in which it can write are not read-only.
+    let is_mounted_writable =
+        |_| rustix::fs::statvfs(&path).is_ok_and(|it| !it.f_flag.contains(rustix::fs::StatVfsMountFlags::RDONLY));
+    let is_writable = is_writable || session.as_ref().is_some_and(is_mounted_writable);
     let allowed = match session {
         _ if odi.readonly => "The policy's `readonly` covers it, so no session may change it".into(),
         Some(session) if is_writable && *session == label => "This session may read and change it".into(),
@@ -37,7 +43,7 @@ pub fn of(typed: &Path, record: &RefusalLog) -> Result<String> {
         None if is_writable => {
             format!("Sessions that dominate {label} may read it, and those at {label} may change it")
         }
-        None => "It is outside this tree, whose sessions cannot change it".into(),
+        None => "It is outside this tree, whose sessions cannot change it without `--add-dir`".into(),
     };
     Ok(format!(
         "It is at {}. {allowed}. Unix permissions and seals apply as well.\nIts label comes from {source}.",

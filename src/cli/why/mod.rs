@@ -1,6 +1,7 @@
 //! `mls why`: the latest refusals, each with its rule and what to do.
 
 mod allowed;
+mod directory;
 mod hosts;
 mod record;
 mod wording;
@@ -86,7 +87,8 @@ fn print(out: &mut impl Write, record: &RefusalLog, refused: &Refused) -> Result
     }
     let (rule, remedy) = wording::explain(refusal.rule, session, refusal.label.as_ref());
     writeln!(out, "  rule     {rule}")?;
-    let mut better = hosts::remedy(refusal, policy, session);
+    let mut better =
+        hosts::remedy(refusal, policy, session).or_else(|| directory::remedy(refusal, &refused.path(&record.root)));
     if let Some(reason) = &refusal.reason {
         writeln!(out, "  reason   {}", Text::new(reason))?;
         better = wording::sandbox_remedy(&refusal.call);

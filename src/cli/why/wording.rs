@@ -54,7 +54,8 @@ pub fn explain(rule: Rule, session: &Label, object: Option<&Label>) -> (&'static
         ),
         Rule::System => (
             "all that is outside the tree is read-only",
-            "write in the tree, in $HOME or in /tmp, or make the change outside any session".into(),
+            "write in the tree, in $HOME or in /tmp, add the directory with `mls-run --add-dir`, or leave the session"
+                .into(),
         ),
         Rule::State => (
             "no session reaches a tree's .mls, or makes a name that is kept for it",

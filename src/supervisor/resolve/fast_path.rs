@@ -128,8 +128,11 @@ impl Resolver {
         };
         let stat = Stat::of(&fd)?;
         let location = Location { fd: fd.as_fd(), stat: &stat, entry: Some((parent.as_fd(), name)) };
-        let xattrs =
-            if stat.is_directory() { self.store().read(location) } else { self.xattrs_of(parent.zone(), location) };
+        let xattrs = if stat.is_directory() {
+            self.store().read(location)
+        } else {
+            self.xattrs_of(parent.zone(), location, Some(parent.directory()?))
+        };
         Ok(parent.effective.of_entry(Some(name), stat.is_directory(), &xattrs).readable_by(&self.subject).is_ok())
     }
 }

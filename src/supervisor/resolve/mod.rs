@@ -52,6 +52,8 @@ pub struct Resolver {
     /// Directories that inherit nothing from above: the tree, the home, and the session's own mounts.
     zone_roots: FxHashMap<FileId, EffectiveLabel>,
     pub home: Home,
+    /// The paths of the directories that this session has added to the tree.
+    pub added: Vec<Vec<u8>>,
     /// The ancestors of the tree and the home. A session may traverse them whatever their labels, or it could reach neither.
     tree_ancestors: Vec<FileId>,
     /// The zones that are whole file systems, by device.
@@ -81,6 +83,7 @@ impl Resolver {
             tree,
             zone_roots: FxHashMap::default(),
             home: Home::open(&directories, home.as_os_str().as_encoded_bytes().to_vec())?,
+            added: Vec::new(),
             tree_ancestors: Vec::new(),
             devices: FxHashMap::default(),
             anonymous_devices: AnonymousDevices::probe()?,
@@ -98,7 +101,16 @@ impl Resolver {
             let effective = match zone {
                 // A host directory that is mounted under the session's /tmp keeps the label that it has on the host.
                 Zone::System => resolver.locate(rustix::io::fcntl_dupfd_cloexec(fd, 0)?)?.effective,
-                Zone::Tree => EffectiveLabel::new(*zone, Some(Default::default())),
+                Zone::Tree if stat.file_id() == Stat::of(&tree.root)?.file_id() => {
+                    EffectiveLabel::new(*zone, Some(Default::default()))
+                }
+                // So does an added directory, which need not have a label of its own. Without any it is at 0.
+                Zone::Tree => {
+                    let mut on_host = resolver.locate(rustix::io::fcntl_dupfd_cloexec(fd, 0)?)?.effective;
+                    on_host.stored.label.get_or_insert_default();
+                    resolver.added.push(file::path_of_fd(fd)?);
+                    EffectiveLabel { zone: *zone, ..on_host }
+                }
                 Zone::Proc => EffectiveLabel::new(*zone, None),
                 _ => EffectiveLabel::new(*zone, Some(resolver.subject.label.clone())),
             };
@@ -230,9 +242,16 @@ impl Resolver {
     }
 
     /// Our xattrs on anything but a directory.
-    fn xattrs_of(&self, zone: Zone, location: Location<'_>) -> sys::Result<Xattrs> {
-        // The sidecar knows only the tree and its homes.
-        let can_have = zone.is_persistent() || location.stat.is_file() || self.tree.site_group.is_some();
+    fn xattrs_of(&self, zone: Zone, location: Location<'_>, parent: Option<&Directory>) -> sys::Result<Xattrs> {
+        // A directory gets an id before a sidecar labels any of its entries. Of the system's, only an added one has.
+        let has_id = |parent: &Directory| {
+            let stat = Stat::of(parent)?;
+            parent.info(&stat, self.store_for(&stat)).xattrs.map(|xattrs| xattrs.directory_id.is_some())
+        };
+        let can_have = zone.is_persistent()
+            || location.stat.is_file()
+            || self.tree.site_group.is_some()
+            || parent.map_or(Ok(false), has_id)?;
         self.store_for(location.stat).filter(|_| can_have).map_or(Ok(Xattrs::default()), |store| store.read(location))
     }
 
@@ -268,8 +287,9 @@ impl Resolver {
             .and_then(|_| self.cached_xattrs(&stat));
         let xattrs = unchanged.map_or_else(
             || {
+                let parent = entry.as_ref().map(|(directory, _)| &**directory);
                 let entry = entry.as_ref().map(|(directory, name)| (directory.as_fd(), &**name));
-                self.xattrs_of(above.zone, Location { fd: fd.as_fd(), stat: &stat, entry })
+                self.xattrs_of(above.zone, Location { fd: fd.as_fd(), stat: &stat, entry }, parent)
             },
             Ok,
         );

@@ -39,6 +39,7 @@ struct Supervisor {
     affinity: Affinity,
     network: super::net::Network,
     groups: Vec<u32>,
+    pids: Option<crate::tree::pids::PidSlot>,
 }
 
 impl Supervisor {
@@ -49,7 +50,8 @@ impl Supervisor {
     /// Runs the handler of a syscall, whether the listener or the tracer has received it.
     fn answer(&'static self, call: &RawCall) -> sys::Result<Reply> {
         let Supervisor { recorder, watchers, affinity, execs, replays, network, groups, .. } = self;
-        let parts = HandlerParts { recorder, watchers, affinity, execs, replays, network, groups };
+        let parts =
+            HandlerParts { recorder, watchers, affinity, execs, replays, network, groups, pids: self.pids.as_ref() };
         syscalls::answer(&self.resolving(call), &parts)
     }
 }

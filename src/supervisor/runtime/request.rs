@@ -8,6 +8,8 @@ use crate::tree::Tree;
 
 pub struct Launch {
     pub tree: Tree,
+    /// The directories of `--add-dir`, as absolute paths.
+    pub added: Vec<PathBuf>,
     pub account: Account,
     pub label: Label,
     pub command: Vec<OsString>,

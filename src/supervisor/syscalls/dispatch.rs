@@ -9,7 +9,7 @@ use syscalls::{Sysno, SysnoMap};
 
 use super::metadata::TimeUnit;
 use super::{
-    HandlerParts, create, credentials, exec, inotify, inspect, list, metadata, names, open, process, send,
+    HandlerParts, create, credentials, exec, inotify, inspect, list, metadata, names, open, peers, process, send,
     side_channels, socket, transfer, xattrs,
 };
 use crate::supervisor::resolve::Call;
@@ -131,6 +131,7 @@ fn by_name(name: &str) -> Option<Handler> {
         "bind"          => |c, p| socket::bind(c, p.recorder, p.network),
         "connect"       => |c, p| socket::connect(c, p.recorder, p.network),
         "sendto"        => |c, p| if c.word(4) == 0 { transfer::between_descriptors(c, p.recorder, p.watchers) } else { send::sendto(c, p.recorder, p.network) },
+        "getsockopt"    => |c, _| peers::credentials(c),
         "setsockopt"    => |_, _| credentials::ask_for_senders(),
         "sendmsg"       => |c, p| send::sendmsg(c, p.recorder, p.network),
         "sendmmsg"      => |c, p| send::sendmmsg(c, p.recorder, p.network),
@@ -146,7 +147,7 @@ fn by_name(name: &str) -> Option<Handler> {
         // The notify loop has noted their arguments, which is all that is wanted.
         "epoll_pwait" | "epoll_pwait2" | "rt_sigtimedwait" => |_, _| Ok(Reply::Proceed),
         "umask"         => |c, _| process::umask(c),
-        "kill"          => |c, _| process::kill_own_group(c),
+        "kill"          => |c, p| if c.int(0) == 0 { process::kill_own_group(c) } else { process::test_pid(c, p.pids) },
         "setrlimit"     => |c, _| process::limit_core(c, c.word(1), 0),
         "prlimit64"     => |c, p| match (c.int(1) as u32, c.word(2)) {
             (libc::RLIMIT_CORE, 1..) => process::limit_core(c, c.word(2), c.word(3)),

@@ -108,8 +108,16 @@ pub fn check(
     let loader = loop {
         let reader = file::open_for_reading(program.as_fd())?;
         programs.push(program);
-        let (interpreter, argument) = match binfmt::parse(|buffer, offset| rustix::io::pread(&reader, buffer, offset))?
-        {
+        let pread = |buffer: &mut [u8], offset| rustix::io::pread(&reader, buffer, offset);
+        let format = binfmt::parse(pread).inspect_err(|_| {
+            // A text file without `#!` is no refusal: a shell goes on to run it by itself.
+            let mut magic = [0; 4];
+            if pread(&mut magic, 0).is_ok() && magic == object::elf::ELFMAG {
+                let reason = "A 32-bit program, or one for another processor, cannot be supervised.";
+                recorder.refused_by_table(&call.task, call.name.name(), Rule::Syscall, reason);
+            }
+        });
+        let (interpreter, argument) = match format? {
             Executable::Script { interpreter, argument } => (interpreter, argument),
             Executable::Elf { loader } => {
                 break loader.map(|path| call.find_for_kernel(libc::AT_FDCWD, &path, true)).transpose()?.map(|it| it.0);

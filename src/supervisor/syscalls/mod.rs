@@ -13,6 +13,7 @@ mod list;
 mod metadata;
 mod names;
 mod open;
+mod peers;
 mod permit;
 mod process;
 mod query;
@@ -46,6 +47,7 @@ pub struct HandlerParts {
     pub network: &'static crate::supervisor::net::Network,
     /// The user's supplementary groups.
     pub groups: &'static [u32],
+    pub pids: Option<&'static crate::tree::pids::PidSlot>,
 }
 
 /// Runs a syscall's handler. What it recorded is in the journal before the program gets the reply. A refusal

@@ -63,6 +63,13 @@ pub fn kill_own_group(call: &Call) -> Checked<Reply> {
     DONE
 }
 
+/// `kill(pid, 0)`. It also finds the processes of the user's other sessions at this label: see [`crate::tree::pids`].
+pub fn test_pid(call: &Call, pids: Option<&crate::tree::pids::PidSlot>) -> Checked<Reply> {
+    let slot = pids.filter(|_| call.int(0) > 0);
+    let is_used = slot.map_or(Ok(false), |slot| slot.is_used_elsewhere(call.int(0)));
+    if is_used.map_err(|error| crate::sys::errno(&error))? { DONE } else { Ok(Reply::Proceed) }
+}
+
 /// Pretends to set `RLIMIT_CORE`, which must stay at [`NO_CORE`]. Programs that hold keys turn their core dumps off,
 /// and exit if that fails.
 pub fn limit_core(call: &Call, new: u64, old: u64) -> Checked<Reply> {

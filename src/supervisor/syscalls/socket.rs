@@ -156,6 +156,7 @@ pub fn connect(call: &Call, recorder: &'static Recorder, network: &Network) -> C
     let (file, ours) = address.destination(call)?;
     if address.family == libc::AF_UNIX {
         recorder.connecting(&socket, file.as_ref())?;
+        super::peers::note_client(call, &socket)?;
     }
     let connect = || socket::connect(socket.as_fd(), &ours);
     let can_wait = !is_nonblocking(&socket) && socket::kind(socket.as_fd())? != libc::SOCK_DGRAM;

@@ -51,6 +51,7 @@ impl SessionFacts {
             // An entry of the tree that is named `~` becomes `./~`, so that it is not taken for the home.
             (Some(rest), _) if rest == b"/~" || rest.starts_with(b"/~/") => Text::new([b".", rest].concat()),
             (Some(rest), _) => Text::new(&rest[1..]),
+            _ if self.resolver.added.iter().any(|top| under(top).is_some()) => Text::new(path),
             (_, Some(rest)) => Text::new([b"~", rest].concat()),
             _ => self.resolver.home.usual_path(path).map_or_else(|| Text::new(path), Text::new),
         }

@@ -94,9 +94,11 @@ impl Anchors {
             for anchor in anchors.iter().filter(|anchor| anchor.kind != AnchorKind::System) {
                 let start = rules.start(anchor.kind == AnchorKind::Home, edition);
                 let is_added = anchor.kind == AnchorKind::Tree && anchor.path != tree.path;
-                if is_added && ["HEAD", "objects"].iter().all(|name| anchor.path.join(name).exists()) {
+                // Both apply, or a session could shed the root's rules by making its directory look like Git's.
+                if is_added && crate::tree::added::is_git_directory(&anchor.path) {
                     top.add(&anchor.path, &start.entry(b".git", true));
-                } else if start.has_pending() {
+                }
+                if start.has_pending() {
                     top.add(&anchor.path, &start);
                 }
             }
@@ -148,7 +150,7 @@ impl Tree {
             if anchors.anchors.is_empty() {
                 // A home that is missing has nothing for a rule to match.
                 let home = std::env::home_dir().and_then(|home| home.canonicalize().ok());
-                anchors.set(self, home.as_deref(), &[])?;
+                anchors.set(self, home.as_deref(), &self.added)?;
             }
             anchors.names.catch_up(self.state.as_fd())?;
             anchors.read_policy(self)?;

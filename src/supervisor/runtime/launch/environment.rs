@@ -28,7 +28,7 @@ pub fn for_session(
             _ if name == "PWD" && path.canonicalize().ok().as_ref() != Some(&mounts.directory) => {
                 mounts.directory.clone().into()
             }
-            _ if path.starts_with(&mounts.tree.path) => value,
+            _ if mounts.added.iter().chain([&mounts.tree]).any(|top| path.starts_with(&top.path)) => value,
             Some(rest) => mounts.home.variable.iter().chain(rest).collect::<std::path::PathBuf>().into(),
             None if name == "TMPDIR" => "/tmp".into(),
             None => value,

@@ -20,6 +20,7 @@ use crate::text::Text;
 
 pub struct InitPlan<'a> {
     pub mounts: &'a Mounts,
+    pub pids: Option<&'a crate::tree::pids::PidSlot>,
     pub account: &'a Account,
     pub command: &'a [OsString],
     pub environment: &'a [(OsString, OsString)],
@@ -55,6 +56,8 @@ pub fn run(plan: &InitPlan<'_>, mut go: PipeReader, mut report: PipeWriter) -> u
 /// Sets up the namespaces and drops every privilege. Returns the network namespace's cookie.
 fn prepare(plan: &InitPlan<'_>) -> Result<u64> {
     plan.mounts.build()?;
+    // A kernel without `CONFIG_CHECKPOINT_RESTORE` cannot do this, and pids then start at 2.
+    let _ = plan.pids.map(|slot| slot.set_first_pid());
     let probe = socket::create(libc::AF_UNIX, libc::SOCK_DGRAM, 0)?;
     launch::bring_up_loopback(probe.as_fd()).context("cannot bring up the session's loopback")?;
 

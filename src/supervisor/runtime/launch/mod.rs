@@ -39,14 +39,17 @@ use caller_state::CallerState;
 use credentials::Credentials;
 use mounts::{BindSource, Mounts};
 
+const NO_PID_SLOT: &str = "pid files will not hold between this session and others";
+
 const NAMESPACES: i32 =
     libc::CLONE_NEWUSER | libc::CLONE_NEWNS | libc::CLONE_NEWPID | libc::CLONE_NEWNET | libc::CLONE_NEWIPC;
 
 /// Returns the supervisor, process 1 as it is stopped in its fork of the command, and a site tree's record of the
 /// running session. Nothing of the command has run yet.
 pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Option<Registration>)> {
-    let Launch { tree, account, label, command, mut environment, network, published, provenance } = request;
+    let Launch { mut tree, added, account, label, command, mut environment, network, published, provenance } = request;
     let caller = CallerState::set_aside()?;
+    let added = tree.add_directories(&added, account.home.as_deref())?;
     let (tree, subject): (&'static Tree, _) = (Box::leak(Box::new(tree)), Subject { uid: account.uid, label });
     let registration = tree
         .site_group
@@ -67,19 +70,26 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
         Some(Provenance::Exact) => Tracking::Exact,
         Some(Provenance::Opens) => Tracking::Opens,
         // On overlayfs only an observed `mmap` lets odef see that a mapped file still has a writer.
-        None if tree.has_seals() || crate::sys::layout::is_on_overlayfs(&tree.root)? => Tracking::Seals,
+        // An added directory may hold what another tree has sealed.
+        None if tree.has_seals() || !added.is_empty() || crate::sys::layout::is_on_overlayfs(&tree.root)? => {
+            Tracking::Seals
+        }
         None => Tracking::Off,
     };
     let provenance = tracking.records_provenance();
     let variables = LabelledVariables::withhold(&mut environment, &tree.policy.variables, &subject.label);
     let terminal = credentials.as_login(|| terminal::find(&environment))?;
     terminal.iter().for_each(|terminal| terminal::rename(terminal, &mut environment));
-    let mounts = Mounts::plan(tree, account.uid, home, terminal.as_ref())?;
+    let mounts = Mounts::plan(tree, &added, account.uid, home, terminal.as_ref())?;
     inherited.extend(terminal);
     let environment = environment::for_session(environment, &subject.label, &mounts, account.home.as_deref());
     credentials.take_groups()?;
 
+    // No check depends on the slot, so a session can do without.
+    let pids = tree.take_pid_slot(&subject).inspect_err(|error| tracing::warn!("{NO_PID_SLOT}: {error}")).ok();
+
     let plan = init::InitPlan {
+        pids: pids.as_ref(),
         mounts: &mounts,
         account: &account,
         command: &command,
@@ -89,6 +99,8 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
     };
     let (first_fork, listener, own_network) = spawn_init(&plan, &credentials).map_err(requirements::add_remedy)?;
     let init = first_fork.thread;
+    let pids =
+        pids.filter(|slot| slot.publish(init).inspect_err(|error| tracing::warn!("{NO_PID_SLOT}: {error}")).is_ok());
     credentials.take_ids().context("cannot take the user's ids")?;
     // Grow the fd table now: once there are threads, each growth waits for an RCU grace period. This is only for speed.
     let _ = rustix::io::fcntl_dupfd_cloexec(rustix::stdio::stderr(), sys::descriptor_limit().min(4096) as i32 - 1);
@@ -99,7 +111,7 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
 
     let root = first.open_proc_link("root").context("cannot open the session's root")?;
     let anchors = privileged(|| mounts.anchors(&root)).context("cannot open the session's mounts")?;
-    tree.set_anchors(real_home_path.as_deref(), &[]).context("cannot apply the policy's rules by path")?;
+    tree.set_anchors(real_home_path.as_deref(), &tree.added).context("cannot apply the policy's rules by path")?;
     let resolver: &'static Resolver =
         Box::leak(Box::new(Resolver::new(tree, subject, root, &anchors, &mounts.home.path)?));
     let inherited: &'static InheritedFds = Box::leak(Box::new(admit_descriptors(inherited, tree, resolver)?));
@@ -135,6 +147,7 @@ pub(super) fn start(request: Launch) -> Result<(&'static Supervisor, Stop, Optio
         affinity: Affinity::new(),
         network: hosts,
         groups: account.groups.clone(),
+        pids,
     }));
     supervisor.tasks.insert(init_task(supervisor.recorder.first_process()));
     Ok((supervisor, first_fork, registration))

@@ -66,6 +66,8 @@ impl BindSource {
 
 pub struct Mounts {
     pub tree: BindSource,
+    /// The directories that count as a part of the tree. None holds the tree, the home or another of them.
+    pub added: Vec<BindSource>,
     /// Where the command starts.
     pub directory: PathBuf,
     pub home: HomeMounts,
@@ -81,7 +83,13 @@ pub struct Mounts {
 
 impl Mounts {
     /// Chooses the mounts and opens their sources, before the namespaces exist.
-    pub fn plan(tree: &Tree, uid: u32, home: HomeMounts, terminal: Option<&OwnedFd>) -> Result<Mounts> {
+    pub fn plan(
+        tree: &Tree,
+        added: &[PathBuf],
+        uid: u32,
+        home: HomeMounts,
+        terminal: Option<&OwnedFd>,
+    ) -> Result<Mounts> {
         // A scratch path that is no directory, or cannot be examined, gets no tmpfs, and stays read-only.
         let is_directory =
             |path: &&str| *path == "/dev/shm" || Path::new(path).symlink_metadata().is_ok_and(|it| it.is_dir());
@@ -100,15 +108,26 @@ impl Mounts {
         let uncovered =
             programs.filter(|it| !it.path.starts_with(&tree.path) && !it.path.starts_with(&home.path)).collect();
         let directory = std::env::current_dir().context("cannot tell the current directory")?;
-        home.make_directories(
-            tree,
-            &[&tree.path, &directory].map(|path| if path.starts_with(&tree.path) { &*tree.path } else { path }),
-        )?;
+        let mut points: Vec<&Path> = added.iter().chain([&tree.path]).map(PathBuf::as_path).collect();
+        if !points.iter().any(|top| directory.starts_with(top)) {
+            points.push(&directory);
+        }
+        home.make_directories(tree, &points)?;
+        // Each path has been checked as it is, so it must not have come to lead elsewhere.
+        let open = |path: &PathBuf| {
+            let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+            let fd = rustix::fs::openat2(CWD, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS);
+            let source = fd.and_then(BindSource::of).with_context(|| format!("cannot add {}", Text::of(path)))?;
+            ensure!(source.path == *path, "{} was moved while the session started: try again", Text::of(path));
+            Ok(source)
+        };
+        let added = added.iter().map(open).collect::<Result<_>>()?;
         let agent_sockets = PathBuf::from(format!("/run/user/{uid}/gnupg"));
         let has_agent = agent_sockets.is_dir() && !tree.path.starts_with(&agent_sockets);
         Ok(Mounts {
             agent_sockets: has_agent.then_some((agent_sockets, uid)),
             tree: BindSource::of(&tree.root)?,
+            added,
             directory,
             home,
             scratch,
@@ -136,7 +155,9 @@ impl Mounts {
             binds.push((real.clone_mount(NO_SUID_NO_DEV | MOUNT_ATTR_RDONLY)?, REAL_HOME_IN_SESSION.into()));
         }
         binds.push((self.home.stored.clone_mount(NO_SUID_NO_DEV)?, self.home.path.clone()));
-        binds.push((self.tree.clone_mount(NO_SUID_NO_DEV)?, self.tree.path.clone()));
+        for source in self.added.iter().chain([&self.tree]) {
+            binds.push((source.clone_mount(NO_SUID_NO_DEV)?, source.path.clone()));
+        }
         restrict_mount(CWD, c"/", NO_SUID_NO_DEV | MOUNT_ATTR_RDONLY, true)
             .context("cannot make the system read-only")?;
 
@@ -181,6 +202,10 @@ impl Mounts {
         let mut anchors = Vec::new();
         if let Some(real) = &self.home.real {
             anchors.push((rustix::io::fcntl_dupfd_cloexec(real, 0)?, Zone::System));
+        }
+        // These are the host's fds, from which the labels above them can be found.
+        for source in &self.added {
+            anchors.push((rustix::io::fcntl_dupfd_cloexec(source, 0)?, Zone::Tree));
         }
         for (path, zone) in inside {
             anchors.push((open(path)?, zone));
