@@ -1,6 +1,7 @@
 //! `cargo bench --bench odef`: odef on many small files, against hashing and relabelling them by hand.
 //!
-//! A real session copies the files, so the journal is a real one. The run fails if a target is missed.
+//! A real session makes the files, so the journal is a real one. Half are copies. The second look searches the other
+//! half for the lines and names of secret files that the session read. The run fails if a target is missed.
 
 use std::fs::{self, File};
 use std::path::Path;
@@ -14,6 +15,13 @@ const FILES_PER_DIRECTORY: usize = 1000;
 const BY_HAND: &str = "find copies -type f -print0 | xargs -0 sha256sum >/dev/null
 find copies -print0 | xargs -0 setfattr -n user.mls.label -v 3";
 
+/// There is one secret file for this many of the user's.
+const FILES_PER_SECRET: usize = 10;
+
+/// The work at level 3. Its last file has a row of a secret one, and must be held.
+const WORK: &str = "cp -r sources copies; mkdir copies/rows; find secrets -type f -exec cat {} + >/dev/null
+split -l 10 -d -a 6 rows copies/rows/part-; echo \"$0\" >pasted";
+
 struct Figures {
     odef: f64,
     by_hand: f64,
@@ -26,15 +34,28 @@ fn run(tree: &Path, program: &str, arguments: &[&str]) {
     assert!(status.unwrap().success(), "{program} {arguments:?} failed");
 }
 
+fn rows(kind: &str, file: usize) -> String {
+    (0..10).map(|row| format!("{kind} record {row} of file {file}, long enough to be searched for\n")).collect()
+}
+
 fn fill(tree: &Path, files: usize) {
     run(tree, env!("CARGO_BIN_EXE_mls"), &["init"]);
-    for number in 0..files {
-        let directory = tree.join(format!("sources/{}", number / FILES_PER_DIRECTORY));
-        fs::create_dir_all(&directory).unwrap();
-        fs::write(directory.join(format!("file-{number}")), format!("line {number}\n").repeat(20)).unwrap();
+    for (kind, count) in [("sources", files / 2), ("secrets", files / FILES_PER_SECRET)] {
+        for number in 0..count {
+            let directory = tree.join(format!("{kind}/{}", number / FILES_PER_DIRECTORY));
+            fs::create_dir_all(&directory).unwrap();
+            fs::write(directory.join(format!("{kind}-{number}")), rows(kind, number)).unwrap();
+        }
     }
-    run(tree, env!("CARGO_BIN_EXE_mls"), &["label", "1", "sources"]);
-    run(tree, env!("CARGO_BIN_EXE_mls-run"), &["--level", "3", "--", "cp", "-r", "sources", "copies"]);
+    fs::write(tree.join("rows"), (0..files / 2).map(|number| rows("open", number)).collect::<String>()).unwrap();
+    run(tree, env!("CARGO_BIN_EXE_mls"), &["label", "1", "sources", "rows"]);
+    run(tree, env!("CARGO_BIN_EXE_mls"), &["label", "3", "secrets"]);
+    let pasted = rows("secrets", 7);
+    run(
+        tree,
+        env!("CARGO_BIN_EXE_mls-run"),
+        &["--level", "3", "--", "sh", "-ec", WORK, pasted.lines().next().unwrap()],
+    );
 }
 
 /// Runs odef, checks that it lowered every file, and gives its seconds and its peak memory in MB.
@@ -52,7 +73,8 @@ fn odef(tree: &Path, files: usize) -> (f64, f64) {
     }
     let seconds = start.elapsed().as_secs_f64();
     assert!(child.wait().unwrap().success());
-    assert_eq!(fs::read_to_string(printed.path()).unwrap().matches("according to 2ISL").count(), files);
+    let printed = fs::read_to_string(printed.path()).unwrap();
+    assert_eq!(["according to 2ISL", "held for review, since"].map(|words| printed.matches(words).count()), [files, 1]);
     (seconds, kilobytes * 1024.0 / 1e6)
 }
 
@@ -89,7 +111,7 @@ fn main() -> ExitCode {
     let (small, large) = (measure(10_000), measure(100_000));
     let mut verdict = ExitCode::SUCCESS;
     for (what, figure, target) in [
-        ("times sha256sum and setfattr", large.odef / large.by_hand, 4.0),
+        ("times sha256sum and setfattr", large.odef / large.by_hand, 5.0),
         ("times its time on 10,000 files", large.odef / small.odef, 13.0),
         ("MB at its peak", large.megabytes, 300.0),
     ] {

@@ -37,7 +37,7 @@ pub use listing::PartialAssessment;
 pub use locate::ResolvedPath;
 pub use odi::Odi;
 pub use output_file::OutputFile;
-pub use query::{ODI_XATTR, STATUS_XATTR, SessionStatus, query_odi, query_status};
+pub use query::{HOLDS_XATTR, ODI_XATTR, STATUS_XATTR, SessionStatus, query_holds, query_odi, query_status};
 pub use relabel::{Relabelling, release};
 pub use repair::{RepairResult, repair};
 pub use selection::Selection;

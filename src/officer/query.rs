@@ -20,6 +20,7 @@ use crate::tree::{Asker, Tree};
 
 pub const ODI_XATTR: &[u8] = b"mls.odi";
 pub const STATUS_XATTR: &[u8] = b"mls.status";
+pub const HOLDS_XATTR: &[u8] = b"mls.holds";
 
 /// The answer to `mls status`. It holds only what the session's label dominates.
 #[derive(Debug, Serialize, Deserialize)]
@@ -77,6 +78,14 @@ pub fn query_status() -> Result<Option<SessionStatus>> {
     match query(Path::new("/"), STATUS_XATTR) {
         Err(sys::Errno::NOTSUP | sys::Errno::NODATA) => Ok(None),
         status => status.map(Some).context("the session's supervisor does not say what its status is"),
+    }
+}
+
+/// The name of the label that this process holds. `None` if that is label 0, or outside a session.
+pub fn query_holds() -> Result<Option<String>> {
+    match query(Path::new("/"), HOLDS_XATTR) {
+        Err(sys::Errno::NOTSUP | sys::Errno::NODATA) => Ok(None),
+        holds => holds.context("the session's supervisor does not say what this shell holds"),
     }
 }
 

@@ -264,6 +264,47 @@ fn another_users_read_makes_a_file_public_from_then_on() {
 }
 
 #[test]
+fn own_words_are_no_public_source_but_may_be_an_old_upload() {
+    let mut history = History::at("3");
+    history.write(SHELL, "script", Evidence::Authored, None);
+    history.derive("result", &[("script", "3"), ("One", "1")]);
+    let facts = |history: &History| {
+        let assessment = history.assess(&[]);
+        let (file, _) = assessment.file(id(&assessment.graph, "result")).unwrap();
+        (file.isl, file.public_isl, file.may_hold_upload)
+    };
+    assert_eq!(facts(&history), (label("3"), label("1"), false));
+    let Event::Start { revision, .. } = &mut history.records[0].event else { panic!("a history begins with a start") };
+    *revision = 0;
+    assert_eq!(facts(&history), (label("3"), label("1"), true));
+}
+
+#[test]
+fn a_release_bounds_earlier_reads_only_with_their_hash() {
+    for (judged, isl) in [(None, 3), (Some("other bytes"), 3), (Some("script"), 2)] {
+        let mut history = History::at("3");
+        history.write(SHELL, "script", Evidence::Authored, None);
+        history.derive("result", &[("script", "3"), ("One", "1")]);
+        history.relabel("script", "3", "2");
+        if let Some(Event::Relabel { content: hash, .. }) = history.records.last_mut().map(|it| &mut it.event) {
+            *hash = judged.map(content);
+        }
+        assert_eq!(history.odi("result"), format!("{isl} public Derived"));
+    }
+}
+
+#[test]
+fn more_exposures_than_one_pass_has_bits_are_told_apart() {
+    let mut history = History::at("3");
+    let names: Vec<_> = (0..70).map(|n| (format!("Source{n}"), format!("made{n}"))).collect();
+    names.iter().for_each(|(source, made)| _ = history.derive(made, &[(source, "3")]));
+    let graph = history.assess(&[]).graph;
+    let state = graph.latest_state(id(&graph, "made66")).unwrap();
+    let questions: Vec<_> = names.iter().map(|(source, _)| (Exposure::Content(id(&graph, source)), state)).collect();
+    assert_eq!(graph.had_reached(&questions), Vec::from_iter((0..70).map(|n| n == 66)));
+}
+
+#[test]
 fn blame_names_the_first_source_and_its_reader() {
     let mut history = History::at("3");
     history.derive("a", &[("One", "1"), ("Three", "3"), ("Two", "2")]);

@@ -57,6 +57,10 @@ impl LabelArguments {
         relabelling.make(&survey, &changes)?;
         let labelled = changes.iter().map(|change| (change.index, &change.to));
         officer::exposure::warnings(&tree, &survey, labelled).iter().for_each(|warning| output::warn("mls", warning));
+        let sealed = changes.iter().filter(|change| survey.entries[change.index].info.seal().is_some());
+        for name in sealed.map(|change| survey.name(&tree, change.index)) {
+            output::remark("mls", format_args!("{name} keeps its seal: `mls release` removes it"));
+        }
         let Some(inventory) = inventory else { return Ok(()) };
 
         let object_of = |index: usize| inventory.object_for(&survey.entries[index].info, || survey.name(&tree, index));

@@ -29,7 +29,11 @@ pub enum OfficerCommand {
     /// Print the ODI of all that users own, as UID:LEVEL:NAME:2ISL:DR:PRIVATE:
     Odi,
     /// Say which session this is, and what this shell has read that will raise its results
-    Status,
+    Status {
+        /// Print only what a shell's prompt adds once the shell is raised, as in "(holds SECRET) "
+        #[arg(long)]
+        prompt: bool,
+    },
     /// Show where a file's content came from, or where it went, and through which commands
     Trace(trace::TraceArguments),
     /// Print who ran, read and wrote what, and each change of a label
@@ -55,7 +59,8 @@ impl OfficerCommand {
             OfficerCommand::Show(arguments) => arguments.run(),
             OfficerCommand::Ls(arguments) => arguments.run(),
             OfficerCommand::Odi => list::odi(),
-            OfficerCommand::Status => show::status(),
+            OfficerCommand::Status { prompt: false } => show::status(),
+            OfficerCommand::Status { prompt: true } => show::prompt(),
             OfficerCommand::Trace(arguments) => arguments.run(),
             OfficerCommand::Log(arguments) => arguments.run(),
             OfficerCommand::Verify(arguments) => arguments.run(),

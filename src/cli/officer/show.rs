@@ -99,6 +99,12 @@ fn print_odi(out: &mut impl Write, path: &Path, odi: &Odi, describe: impl Fn(&La
     Ok(row("sealed", if odi.sealed { "yes" } else { "no" })?)
 }
 
+pub fn prompt() -> Result<()> {
+    let mut out = output::data();
+    officer::query_holds()?.into_iter().try_for_each(|holds| write!(out, "(holds {holds}) "))?;
+    Ok(out.flush()?)
+}
+
 pub fn status() -> Result<()> {
     let mut out = output::stdout();
     match officer::query_status()? {

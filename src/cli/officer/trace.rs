@@ -4,6 +4,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::Result;
+use rustc_hash::FxHashSet;
 use serde::Serialize;
 
 use super::format::{self, or_else};
@@ -22,6 +23,8 @@ Examples:
 
 /// Deeper lineage than this is not indented further.
 const DEEPEST: usize = 40;
+/// No more commands than this are carried past entries that are left out.
+const MAX_COMMANDS: usize = 8;
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -32,7 +35,10 @@ pub struct TraceArguments {
     /// Show where its content went, not where it came from
     #[arg(long)]
     forward: bool,
-    /// Print a JSON object a line
+    /// Also show temporary files, listings of directories at label 0, and every file of a unit such as .git
+    #[arg(long)]
+    all: bool,
+    /// Print a JSON object a line. It leaves nothing out
     #[arg(long)]
     json: bool,
 }
@@ -72,7 +78,13 @@ impl TraceArguments {
         };
         let lineage = if self.forward { graph.products(&[object]) } else { graph.sources(object, usize::MAX).0 };
         if !self.json {
-            return draw(&tree, &inventory, &lineage);
+            let length = lineage.len();
+            let shown = if self.all { lineage } else { without_noise(&tree, &inventory, lineage, self.forward) };
+            draw(&tree, &inventory, &shown)?;
+            if shown.len() < length {
+                output::remark("mls", format_args!("--all shows {} more", length - shown.len()));
+            }
+            return Ok(());
         }
         let mut out = output::data();
         for LineageEntry { object, parent, commands, hosts, .. } in &lineage {
@@ -96,6 +108,46 @@ impl TraceArguments {
         }
         Ok(out.flush()?)
     }
+}
+
+/// Leaves out what explains no label. What lay behind such an entry takes its place, and its commands.
+fn without_noise(
+    tree: &Tree,
+    inventory: &Inventory,
+    lineage: Vec<LineageEntry>,
+    is_forward: bool,
+) -> Vec<LineageEntry> {
+    let parents: FxHashSet<_> = lineage.iter().filter_map(|entry| entry.parent).collect();
+    let (mut shown, mut units) = (Vec::<LineageEntry>::new(), FxHashSet::default());
+    // For each entry, the index in `shown` of itself or of what stands for it, and the commands passed since.
+    let mut places = Vec::<(usize, Vec<CommandId>)>::new();
+    for (index, mut entry) in lineage.into_iter().enumerate() {
+        let Some(parent) = entry.parent else {
+            places.push((shown.len(), Vec::new()));
+            shown.push(entry);
+            continue;
+        };
+        let (parent, mut commands) = places[parent].clone();
+        entry.commands.retain(|command| !commands.contains(command));
+        let at = if is_forward { commands.len() } else { 0 };
+        commands.splice(at..at, entry.commands);
+        let (name, object) = (inventory.name(tree, entry.object), entry.object);
+        let is_temporary = is_gone(inventory, object) && name.as_path().is_absolute();
+        let is_low_listing = inventory.label(object).is_some_and(Label::is_lowest)
+            && tree.path.join(name.as_path()).symlink_metadata().is_ok_and(|it| it.is_dir());
+        let unit = name.as_path().ancestors().skip(1).find(|it| tree.policy.units.matches(Text::of(it).bytes(), true));
+        let is_noise = is_temporary && (is_forward || parents.contains(&index))
+            || is_low_listing
+            || unit.is_some_and(|unit| !units.insert(unit.to_owned()));
+        if is_noise && entry.hosts.is_empty() {
+            commands.truncate(MAX_COMMANDS);
+            places.push((parent, commands));
+        } else {
+            places.push((shown.len(), Vec::new()));
+            shown.push(LineageEntry { parent: Some(parent), commands, ..entry });
+        }
+    }
+    shown
 }
 
 fn draw(tree: &Tree, inventory: &Inventory, lineage: &[LineageEntry]) -> Result<()> {

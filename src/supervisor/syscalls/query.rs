@@ -33,6 +33,7 @@ pub fn answer(
     match key {
         b"mls.refusals" => Some(refusals(call, recorder)),
         ODI_XATTR => Some(odi(call, recorder, replays, object)),
+        crate::officer::HOLDS_XATTR => Some(holds(call, recorder, replays)),
         STATUS_XATTR => Some(status(call, recorder, replays)),
         MAKE_REQUEST_XATTR => Some(requests::make(call, recorder, buffer).and_then(|made| json(&made))),
         REQUESTS_XATTR => Some(requests::numbers(call).and_then(|numbers| json(&numbers))),
@@ -96,6 +97,19 @@ fn odi(call: &Call, recorder: &Recorder, replays: &Replays, object: &Object) -> 
 
 fn own_odi(assessment: &Assessment, object: &Object) -> sys::Result<Odi> {
     Odi::of_open(assessment, object.location(), object.xattrs.clone(), &object.effective)
+}
+
+/// The name of the label that the calling process holds, or null for label 0. A shell asks before each prompt.
+fn holds(call: &Call, recorder: &Recorder, replays: &Replays) -> Checked<Vec<u8>> {
+    let tree = call.tree();
+    let replay = || {
+        recorder.catch_up();
+        let status =
+            privileged(|| SessionStatus::of(tree, &call.subject().label, recorder.id, call.task.process.vertex));
+        status.map(|status| status.holds).inspect_err(|error| tracing::warn!("{error:#}")).ok()
+    };
+    let holds = call.blocking(|| Ok(replays.for_prompt(recorder.last_input(&call.task), replay)))?;
+    json(&holds.map_or(Some("?".into()), |holds| (!holds.is_lowest()).then(|| tree.policy.name(&holds))))
 }
 
 /// The session's summary, for `mls status`.

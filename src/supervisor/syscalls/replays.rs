@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rustix::thread::{NanosleepRelativeResult, Timespec, nanosleep};
 
+use crate::label::Label;
 use crate::officer::PartialAssessment;
 use crate::provenance::{Assessment, Node, ObjectKey};
 use crate::sys::{self, Errno};
@@ -28,6 +29,8 @@ struct ReplayState {
     budget: Budget,
     /// The process that asked last, when it did, and the replay that it got.
     last: Option<(Node, Instant, PartialAssessment)>,
+    /// What the last process that asked for a prompt held, and the number of its last input.
+    prompt: (u32, Label),
 }
 
 /// A token bucket, kept as the time at which it will be full again.
@@ -59,6 +62,17 @@ impl Budget {
 impl Replays {
     pub fn run<T>(&self, replay: impl FnOnce() -> T) -> sys::Result<T> {
         self.0.lock().budget.run(replay)
+    }
+
+    /// What a process holds whose last input has this number. Only a new input needs a replay. A prompt must not
+    /// wait, so beyond the budget the answer is `None`.
+    pub fn for_prompt(&self, last_input: u32, replay: impl FnOnce() -> Option<Label>) -> Option<Label> {
+        let mut state = self.0.lock();
+        if state.prompt.0 != last_input {
+            state.budget.delay(Instant::now()).is_zero().then_some(())?;
+            state.prompt = (last_input, state.budget.run(replay).ok()??);
+        }
+        Some(state.prompt.1.clone())
     }
 
     /// Answers a query of `process` from its last replay if that is recent and covers `keys`, and otherwise from a

@@ -346,7 +346,6 @@ impl Recorder {
     }
 
     /// A number that changes whenever a process takes in something new, and that a fork keeps. It is 0 at first.
-    #[expect(dead_code)]
     pub fn last_input(&self, task: &Task) -> u32 {
         self.lock().graph.last_input(task.process.vertex)
     }
