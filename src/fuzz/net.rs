@@ -7,7 +7,7 @@ use simple_dns::{Packet, PacketFlag, RCODE};
 use super::{FuzzTarget, texts};
 use crate::policy::hosts::{HostPattern, canonical, host_name};
 use crate::supervisor::client_hello::{self, FirstBytes};
-use crate::supervisor::dns;
+use crate::supervisor::dns_message;
 
 pub const DNS: FuzzTarget = FuzzTarget { name: "dns", check: query, seeds: query_seeds };
 pub const CLIENT_HELLO: FuzzTarget = FuzzTarget { name: "client_hello", check: first_bytes, seeds: hello_seeds };
@@ -15,15 +15,17 @@ pub const HOST: FuzzTarget = FuzzTarget { name: "host", check: host, seeds: host
 
 /// Only a valid name is asked about, and a reply is small, parses, and answers only for a name that is open.
 fn query(bytes: &[u8]) -> bool {
-    let (bytes, mut is_open) = (&bytes[..bytes.len().min(dns::MAX_QUERY)], false);
-    let reply = dns::reply_to(bytes, |name| {
+    let (bytes, mut is_open) = (&bytes[..bytes.len().min(dns_message::MAX_QUERY)], false);
+    let reply = dns_message::reply_to(bytes, |name| {
         assert_eq!(host_name(name).as_deref(), Some(name));
         is_open = name.ends_with(".test");
         is_open.then(|| [IpAddr::from([192, 0, 2, 1]), IpAddr::from([1; 16])]).ok_or(RCODE::NameError)
     });
     let Some(reply) = reply else { return false };
     let parsed = Packet::parse(&reply).unwrap();
-    assert!(reply.len() <= dns::MAX_QUERY && reply[..2] == bytes[..2] && parsed.has_flags(PacketFlag::RESPONSE));
+    assert!(
+        reply.len() <= dns_message::MAX_QUERY && reply[..2] == bytes[..2] && parsed.has_flags(PacketFlag::RESPONSE)
+    );
     assert!(parsed.answers.len() <= usize::from(is_open) && (parsed.rcode() == RCODE::NoError) == is_open);
     true
 }

@@ -19,5 +19,5 @@ mod taint;
 mod task;
 
 #[cfg(any(test, fuzzing))]
-pub use net::{client_hello, dns};
+pub use net::{client_hello, dns_message};
 pub use runtime::{Account, Launch, OWN_FAILURE, Outcome, Provenance, requirements, run};

@@ -95,8 +95,15 @@ impl Network {
     /// The relay, if a TCP connection from the session's own network namespace to `to` would leave it.
     pub fn relay_for(&self, to: SocketAddr) -> sys::Result<Option<&Relay>> {
         let Some(relay) = self.relay.as_ref().filter(|_| self.reach != Reach::Loopback) else { return Ok(None) };
-        let is_own = is_loopback(to) && to.port() != RELAY_PORT && relay.loopback.is_listening(delivered_at(to))?;
-        Ok((!is_own).then_some(relay))
+        if is_loopback(to) && to.port() != RELAY_PORT {
+            // The loopback is one host. A client that tries `::1` first must not miss the session's IPv4 server.
+            for ip in [delivered_at(to).ip(), LOOPBACKS[0], LOOPBACKS[1]] {
+                if relay.loopback.is_listening(SocketAddr::new(ip, to.port()))? {
+                    return Ok(None);
+                }
+            }
+        }
+        Ok(Some(relay))
     }
 
     /// `connect`, through the relay. The socket's peer becomes the relay's port.
@@ -124,7 +131,7 @@ impl Network {
             let started = start_connecting(fd, relay_address(to));
             rustix::fs::fcntl_setfl(fd, flags).and(started)?;
             let (address, task) = (own_address(fd)?, call.task.clone());
-            self.peers.lock().insert(address, to);
+            self.note_destination(address, to);
             let (rules, label, permit) = (self.rules, self.label, route.permit);
             let check = (!route.is_published && rules.limits_servers(label, &permit)).then(|| ServerCheck {
                 rules,
@@ -157,6 +164,15 @@ impl Network {
         // If the publisher had ended in between, a listener at another label could have taken its port.
         admit()?;
         Ok(Dialer::of(socket))
+    }
+
+    fn note_destination(&self, own: SocketAddr, to: SocketAddr) {
+        let mut peers = self.peers.lock();
+        // Only a program that binds to many loopback addresses has more of them than there are ports.
+        if peers.len() > 2 * usize::from(u16::MAX) {
+            peers.clear();
+        }
+        peers.insert(own, to);
     }
 
     /// The destination that the program gave a relayed socket, for `getpeername`.

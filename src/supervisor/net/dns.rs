@@ -1,5 +1,5 @@
 //! The session's resolver. It gives each open name a made-up address, and never asks anyone: a name is looked up
-//! outside only when the session connects to it. Queries come from a hostile program.
+//! outside only when the session connects to it.
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
@@ -7,49 +7,23 @@ use std::sync::Arc;
 
 use indexmap::IndexSet;
 use parking_lot::Mutex;
-use simple_dns::rdata::RData;
-use simple_dns::{CLASS, OPCODE, Packet, PacketFlag, QTYPE, RCODE, ResourceRecord, TYPE};
+use simple_dns::RCODE;
 
+use super::dns_message::{MAX_QUERY, reply_to};
 use super::loopback::LOOPBACKS;
 use crate::label::Label;
 use crate::policy::Rule;
-use crate::policy::hosts::{HostRules, LOCALHOST, host_name};
+use crate::policy::hosts::{HostRules, LOCALHOST};
 use crate::supervisor::taint::Recorder;
 use crate::supervisor::task::Task;
 use crate::supervisor::task::failure::RefusedAccess;
 use crate::text::Text;
 
-/// The rest of a longer datagram is dropped. A query with the longest name takes 271 bytes.
-pub const MAX_QUERY: usize = 512;
 const MAX_NAMES: usize = 32_000;
 /// Made-up addresses count up from these. One is in the block for benchmarks (RFC 2544), the other unique local.
 const FIRST_IPV4: u32 = Ipv4Addr::new(198, 19, 128, 1).to_bits();
 const FIRST_IPV6: u128 = Ipv6Addr::new(0xfd6d, 0x6c73, 0, 0, 0, 0, 0, 1).to_bits();
-const TTL: u32 = 3600;
 const MAX_CLIENTS: usize = 64;
-
-/// The reply to a query, or None if it is none. `addresses_of` is given the name, unless the query is a reverse one.
-pub fn reply_to(query: &[u8], addresses_of: impl FnOnce(&str) -> Result<[IpAddr; 2], RCODE>) -> Option<Vec<u8>> {
-    let query = Packet::parse(query).ok().filter(|query| !query.has_flags(PacketFlag::RESPONSE))?;
-    let ([question], OPCODE::StandardQuery) = (&query.questions[..], query.opcode()) else { return None };
-    let mut reply = Packet::new_reply(query.id());
-    reply.set_flags(PacketFlag::RECURSION_DESIRED | PacketFlag::RECURSION_AVAILABLE);
-    reply.questions.push(question.clone());
-    let name = String::from_utf8_lossy(&question.qname.as_bytes().collect::<Vec<_>>().join(&b'.')).into_owned();
-    let name = host_name(&name).filter(|_| question.qtype != QTYPE::TYPE(TYPE::PTR));
-    match name.map_or(Err(RCODE::NameError), |name| addresses_of(&name)) {
-        Ok(addresses) => reply.answers.extend(addresses.into_iter().filter_map(|address| {
-            let data = match (address, question.qtype) {
-                (IpAddr::V4(four), QTYPE::TYPE(TYPE::A)) => RData::A(four.into()),
-                (IpAddr::V6(six), QTYPE::TYPE(TYPE::AAAA)) => RData::AAAA(six.into()),
-                _ => return None,
-            };
-            Some(ResourceRecord::new(question.qname.clone(), CLASS::IN, TTL, data))
-        })),
-        Err(code) => *reply.rcode_mut() = code,
-    }
-    reply.build_bytes_vec_compressed().ok()
-}
 
 pub struct DnsServer {
     socket: UdpSocket,

@@ -5,7 +5,7 @@
 //!
 //! | Part | Its job |
 //! |---|---|
-//! | [`dns`], [`files`] | give listed names made-up addresses, and point programs at that resolver |
+//! | [`dns`], [`dns_message`], [`files`] | give listed names made-up addresses, and point programs at that resolver |
 //! | [`connect`], [`route`], [`lookup`] | decide on a destination, and find its real addresses |
 //! | [`dial`], [`loopback`] | connect to the host, and then complete the program's connection |
 //! | [`relay`], [`connection`] | move the bytes |
@@ -16,7 +16,8 @@ pub mod client_hello;
 mod connect;
 mod connection;
 mod dial;
-pub mod dns;
+mod dns;
+pub mod dns_message;
 mod files;
 mod lookup;
 mod loopback;

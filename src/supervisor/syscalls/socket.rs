@@ -66,21 +66,18 @@ impl Address {
         Ok(address)
     }
 
-    /// Where the kernel would connect or send an Internet socket. None for other sockets, and for `AF_UNSPEC` where
-    /// it means no address. An IPv4 socket sends to an `AF_UNSPEC` address, and an IPv6 one takes an `AF_INET` one.
-    fn inet(&self, is_connecting: bool) -> Checked<Option<SocketAddr>> {
+    /// Where the kernel would connect or send an Internet socket. An IPv4 socket sends to an `AF_UNSPEC` address, and
+    /// an IPv6 one takes an `AF_INET` one. The kernel refuses any other mismatch, and an address that is too short.
+    fn inet(&self, is_connecting: bool) -> Option<SocketAddr> {
         let family = match (self.family, sockaddr::family(&self.given)) {
-            (libc::AF_INET | libc::AF_INET6, Some(libc::AF_UNSPEC)) if is_connecting => return Ok(None),
-            (libc::AF_INET6, Some(libc::AF_UNSPEC)) => return Ok(None),
+            (libc::AF_INET, Some(libc::AF_UNSPEC)) if is_connecting => return None,
             (libc::AF_INET, Some(libc::AF_INET | libc::AF_UNSPEC)) | (libc::AF_INET6, Some(libc::AF_INET)) => {
                 libc::AF_INET
             }
             (libc::AF_INET6, Some(libc::AF_INET6)) => libc::AF_INET6,
-            (libc::AF_INET | libc::AF_INET6, Some(_)) => return Err(Errno::AFNOSUPPORT.into()),
-            (libc::AF_INET | libc::AF_INET6, None) => return Err(Errno::INVAL.into()),
-            _ => return Ok(None),
+            _ => return None,
         };
-        Ok(Some(sockaddr::inet(family, &self.given).ok_or(Errno::INVAL)?))
+        sockaddr::inet(family, &self.given)
     }
 
     /// Checks the host to which a message with these flags is addressed.
@@ -95,7 +92,7 @@ impl Address {
         let is_stream = socket::kind(socket.as_fd())? == libc::SOCK_STREAM;
         // A stream connects to the address with `MSG_FASTOPEN`, and can after `TCP_FASTOPEN_CONNECT`. Otherwise the
         // kernel ignores it, but another thread could set that option after a check.
-        match self.inet(is_stream)? {
+        match self.inet(is_stream) {
             None => Ok(()),
             Some(to) if !self.is_own_network => network.check_host_socket(call, recorder, socket, to),
             Some(to) if is_stream => network.check_fast_open(call, recorder, socket, to, flags),
@@ -138,7 +135,7 @@ impl Address {
 pub fn connect(call: &Call, recorder: &'static Recorder, network: &Network) -> Checked<Reply> {
     let socket = socket_argument(call)?;
     let address = Address::read(call, recorder, network, &socket, call.word(1), call.int(2))?;
-    if let Some(to) = address.inet(true)? {
+    if let Some(to) = address.inet(true) {
         if !address.is_own_network {
             network.check_host_socket(call, recorder, &socket, to)?;
         } else if socket::kind(socket.as_fd())? != libc::SOCK_STREAM {
