@@ -38,10 +38,12 @@ struct Arguments {
 /// A line less its hash, with other ids for its session and for each object but `kept`.
 fn renumbered(line: &str, round: u64, kept: &str) -> String {
     let mut body = line.rsplit_once(",\"hash\"").unwrap().0.replace("ROUND", &format!("copy{round}"));
-    let starts = ["\"by\":\"", "\"id\":\""].map(|key| body.match_indices(key).map(|(at, _)| at + key.len()).collect::<Vec<_>>());
+    let starts =
+        ["\"by\":\"", "\"id\":\""].map(|key| body.match_indices(key).map(|(at, _)| at + key.len()).collect::<Vec<_>>());
     for digits in starts.concat().into_iter().map(|start| start..start + 16) {
         if body[digits.clone()] != *kept {
-            let id = u64::from_str_radix(&body[digits.clone()], 16).unwrap() ^ round.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+            let id =
+                u64::from_str_radix(&body[digits.clone()], 16).unwrap() ^ round.wrapping_mul(0x9e37_79b9_7f4a_7c15);
             body.replace_range(digits, &format!("{id:016x}"));
         }
     }
@@ -62,7 +64,8 @@ fn tree_with_history(bytes: u64) -> Bench {
     let mut out = BufWriter::new(File::options().append(true).open(&path).unwrap());
     for round in 1..bytes / session.len() as u64 {
         for body in session.lines().map(|line| renumbered(line, round, kept)) {
-            hash = blake3::Hasher::new().update(hash.as_bytes()).update(body.as_bytes()).finalize().to_hex()[..32].into();
+            hash =
+                blake3::Hasher::new().update(hash.as_bytes()).update(body.as_bytes()).finalize().to_hex()[..32].into();
             writeln!(out, "{body},\"hash\":\"{hash}\"}}").unwrap();
         }
     }
@@ -87,7 +90,8 @@ fn column(megabytes: u64) -> Vec<(&'static str, String)> {
     let began = Instant::now();
     let bench = tree_with_history(megabytes * 1_000_000);
     eprintln!("made a journal of {megabytes} MB in {:.0?}", began.elapsed());
-    let size = |name| format!("{:.1} MB", fs::metadata(bench.tree().join(".mls").join(name)).unwrap().len() as f64 / 1e6);
+    let size =
+        |name| format!("{:.1} MB", fs::metadata(bench.tree().join(".mls").join(name)).unwrap().len() as f64 / 1e6);
     let mut cells = vec![("journal", size("journal.json")), ("making the index", cost(&bench, QUERIES[0], 1))];
     cells.push(("index", size("journal.index")));
     bench.run("mls show --json late | grep -q '\"isl\":\"1\"'");

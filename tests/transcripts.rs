@@ -61,6 +61,11 @@ fn release() {
 }
 
 #[test]
+fn journal() {
+    play("docs/journal.md");
+}
+
+#[test]
 fn commands() {
     play("docs/commands.md");
 }

@@ -4,6 +4,7 @@
 //! keeps it apart from the size of the tree, as long as they are all still there.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 
 use anyhow::Result;
 use rustc_hash::FxHashSet;
@@ -55,8 +56,9 @@ fn survey_in_place(
     let asked: FxHashSet<_> = question.objects.iter().map(|object| object.key).collect();
     let known = objects.into_iter().filter_map(|key| Some(&graph[graph.objects.with_key(key)?]));
     // A survey of the whole tree would not have the others either.
+    let is_surveyed = |path: &Path| path.is_relative() || tree.added.iter().any(|added| path.starts_with(added));
     let sought: Vec<_> = known
-        .filter(|history| history.path.as_path().is_relative() && !history.is_removed() || asked.contains(&history.key))
+        .filter(|history| is_surveyed(history.path.as_path()) && !history.is_removed() || asked.contains(&history.key))
         .collect();
     let mut starts: BTreeSet<_> = sought.iter().map(|history| tree.path.join(history.path.as_path())).collect();
     let depth = usize::from(starts.len() > MAX_STARTS);
