@@ -22,6 +22,8 @@ const HEAD: &str = include_str!("report-head.html");
 const FILTER: &str = include_str!("report-filter.html");
 /// The directories of a section start unfolded if it has no more decisions than this.
 pub const MAX_UNFOLDED: usize = 30;
+/// Of the files in one directory that have one reason, this many get a drawing. Each takes some kilobytes.
+const MAX_DRAWINGS: usize = 100;
 
 pub fn write(document: OutputFile, decisions: &Decisions<'_>, review: &Review, is_dry_run: bool) -> Result<()> {
     let mut out = BufWriter::new(&document.file);
@@ -50,9 +52,11 @@ fn page(out: &mut impl Write, decisions: &Decisions<'_>, review: &Review, is_dry
         };
         writeln!(out, "<details class=directory{open}>{}<table>{}", summary.0, columns().0)?;
         for (_, alike) in grouped(&group, |decision| (decision.rule.is_some(), decision.heading)) {
-            let reason = html! { tr.reason { th colspan="7" { (reason(alike[0])) ": " (objects(&alike)) ", " (bytes(&alike)) } } };
+            let reason = html! { tr.reason { th colspan="7" { (reason(alike[0])) ": " (total(&alike)) } } };
             writeln!(out, "<tbody>{}", reason.0)?;
-            alike.iter().try_for_each(|decision| writeln!(out, "{}", row(decisions, decision).0))?;
+            for (place, decision) in alike.iter().enumerate() {
+                writeln!(out, "{}", row(decisions, decision, place < MAX_DRAWINGS).0)?;
+            }
         }
         writeln!(out, "</table></details>")?;
     }
@@ -74,11 +78,15 @@ pub fn by_directory<'a>(decisions: &Decisions<'_>, all: &Group<'a>) -> Vec<(Stri
     groups.into_iter().map(|(parent, group)| (name(parent), group)).collect()
 }
 
-pub fn objects(group: &Group<'_>) -> usize {
+pub fn total(group: &Group<'_>) -> String {
+    format!("{} {}, {}", objects(group), if objects(group) == 1 { "object" } else { "objects" }, bytes(group))
+}
+
+fn objects(group: &Group<'_>) -> usize {
     group.iter().map(|decision| decision.objects).sum()
 }
 
-pub fn bytes(group: &Group<'_>) -> String {
+fn bytes(group: &Group<'_>) -> String {
     size(group.iter().map(|decision| decision.bytes).sum())
 }
 
@@ -156,7 +164,7 @@ fn columns() -> Markup {
     }
 }
 
-fn row(decisions: &Decisions<'_>, decision: &Decision<'_>) -> Markup {
+fn row(decisions: &Decisions<'_>, decision: &Decision<'_>, is_drawn: bool) -> Markup {
     let Decision { path, from, label, rule, why, object, file, .. } = decision;
     let (outcome, why) = (outcome(decision), why.clone().unwrap_or_else(|| reason(decision)));
     html! {
@@ -168,7 +176,7 @@ fn row(decisions: &Decisions<'_>, decision: &Decision<'_>) -> Markup {
             td { @if let Some(file) = file { (format::evidence(file.evidence)) } }
             td { span class=(outcome) { (outcome) } }
             td {
-                @if let Some(object) = object.filter(|&object| decisions.inventory.assessment.file(object).is_ok()) {
+                @if let Some(object) = object.filter(|&object| is_drawn && decisions.inventory.assessment.file(object).is_ok()) {
                     details { summary { (why) } (drawing::lineage(decisions, object)) }
                 } @else {
                     (why)

@@ -4,7 +4,7 @@ use maud::{Markup, html};
 use rustc_hash::FxHashMap;
 
 use super::decision::{Decision, Decisions};
-use super::report::{Group, MAX_UNFOLDED, by_directory, bytes, objects, size};
+use super::report::{Group, MAX_UNFOLDED, by_directory, size, total};
 use crate::cli::officer::format::shortened;
 use crate::provenance::{CommandId, ObjectId, ProvenanceGraph};
 use crate::text::Text;
@@ -41,7 +41,7 @@ pub fn sections(decisions: &Decisions<'_>, review: &Review, all: &Group<'_>) -> 
             p.about { "The second look could not compare anything with these high files." }
             ul.scrolls { @for (name, why) in &review.unexamined { li { code { (name) } ": " (why) } } }
         }
-        (section(decisions, "Sealed", &sealed, |it| html! { (preview(review, it)) (commands(it)) },
+        (section(decisions, "Sealed", &sealed, |it| html! { (preview(review, it)) details.about { summary { "commands" } (commands(it)) } },
             "These may hold secrets that their owner retyped. Only the owner can open them until mls release."))
         (section(decisions, "Lowered on derived evidence", &derived, commands,
             "The programs that wrote these could have hidden more in them, and their command lines are trusted."))
@@ -57,12 +57,12 @@ fn section(
 ) -> Markup {
     html! {
         @if !all.is_empty() {
-            h3 { (title) ": " (objects(all)) ", " (bytes(all)) }
+            h3 { (title) ": " (total(all)) }
             p.about { (advice) }
-            div.scrolls {
+            div.scrolls[all.len() > MAX_UNFOLDED] {
                 @for (directory, group) in by_directory(decisions, all) {
                     details open[all.len() <= MAX_UNFOLDED || group.len() <= 3] {
-                        summary { code { (directory) } " " span.about { (objects(&group)) ", " (bytes(&group)) } }
+                        summary { code { (directory) } " " span.about { (total(&group)) } }
                         table {
                             @for decision in group {
                                 tr {
