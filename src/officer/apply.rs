@@ -9,7 +9,7 @@ use super::inventory::Inventory;
 use super::object::OpenObject;
 use super::odi::verified_odi;
 use super::survey::Cursor;
-use super::{Progress, homes, undo};
+use super::{Progress, homes, notice, undo};
 use crate::downgrade::{self, ItemFacts, ItemOutcome, Plan, PlanItem, StayReason};
 use crate::journal::Journal;
 use crate::label::Label;
@@ -69,10 +69,11 @@ pub fn apply(
     }
     journal.commit()?;
     let planned = plan.order.clone();
-    let applied = execute(tree, inventory, items, plan, request, progress)?;
+    let mut applied = execute(tree, inventory, items, plan, request, progress)?;
     let lowered = lowered_keys(inventory, &applied.plan);
     let skipped = planned.into_iter().filter(|&index| !lowered.contains(&survey.entries[index].info.key));
     close(journal.id(), &mut journal, skipped.map(|index| survey.object(tree, index)))?;
+    applied.errors.extend(notice::leave(tree, survey, &applied, journal.id(), request).err());
     Ok(applied)
 }
 
@@ -98,10 +99,11 @@ pub fn finish(
         items[index].facts = Some(Box::new(ItemFacts::Done(step.rule)));
     }
     let plan = downgrade::plan(&items, &run.request);
-    let applied = execute(tree, inventory, items, plan, &run.request, progress)?;
+    let mut applied = execute(tree, inventory, items, plan, &run.request, progress)?;
     let lowered = lowered_keys(inventory, &applied.plan);
     let skipped = run.steps.iter().map(|step| &step.object).filter(|object| !lowered.contains(&object.key));
     close(run.id, &mut tree.journal()?, skipped.cloned())?;
+    applied.errors.extend(notice::leave(tree, &inventory.survey, &applied, run.id, &run.request).err());
     Ok(applied)
 }
 

@@ -15,6 +15,7 @@ mod inventory;
 mod listing;
 mod locate;
 mod names;
+mod notice;
 mod object;
 mod odi;
 mod output_file;

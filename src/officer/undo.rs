@@ -79,6 +79,7 @@ pub fn undo<'a>(
     // seal before the label.
     entries
         .retain(|&(index, step, _)| run.is_complete || survey.entries[index].info.label.as_ref() != Some(&step.from));
+    errors.extend(tree.change_notices(run.request.uid, |notices| notices.retain(|notice| notice.run != run.id)).err());
     Ok(UndoResult { entries, errors })
 }
 

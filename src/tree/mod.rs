@@ -8,6 +8,7 @@ mod init;
 mod journal;
 mod journal_index;
 mod names;
+pub mod notices;
 mod object_label;
 pub mod pids;
 mod place;

@@ -2,6 +2,7 @@
 
 mod caller;
 mod labels;
+mod notice;
 mod place;
 mod shell;
 
@@ -128,6 +129,7 @@ impl RunArguments {
             ProvenanceMode::Exact => Provenance::Exact,
             ProvenanceMode::Opens => Provenance::Opens,
         });
+        notice::show(&tree, account.uid, &label);
         tracing::debug!(%label, uid = account.uid, ?command, "starting a session");
         let published = std::collections::BTreeSet::from_iter(self.publish).into_iter().collect();
         let journal = tree.journal_directory()?;
