@@ -16,7 +16,13 @@ use crate::tree::notices::Notice;
 
 const MAX_PLACES: usize = 5;
 
-pub(super) fn leave(tree: &Tree, survey: &Survey, applied: &Applied, run: Id, request: &DowngradeRequest) -> Result<()> {
+pub(super) fn leave(
+    tree: &Tree,
+    survey: &Survey,
+    applied: &Applied,
+    run: Id,
+    request: &DowngradeRequest,
+) -> Result<()> {
     let Applied { items, plan, .. } = applied;
     let mut notice = Notice { run, clearance: request.clearance.clone(), files: 0, sealed: 0, places: Vec::new() };
     // By the entry at the top of the tree that holds them, or else by the root: how many files, and their labels.

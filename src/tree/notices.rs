@@ -39,7 +39,9 @@ impl Tree {
         let update = || {
             let _lock = self.lock()?;
             let mut stored = match read_state_file(&self.state, &name, LONGEST) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => StoredNotices { version: VERSION, notices: Vec::new() },
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                    StoredNotices { version: VERSION, notices: Vec::new() }
+                }
                 text => serde_json::from_slice(&text?)?,
             };
             ensure!(stored.version == VERSION, "a newer release wrote it");
