@@ -49,6 +49,8 @@ crate::text::serde_as_string!(Seal);
 pub enum Rule {
     /// The session does not dominate the object.
     ReadUp,
+    /// The session would create a name that an object has which it does not dominate.
+    HiddenName,
     /// The session's label is not the object's.
     WriteElsewhere,
     /// The directory is strict, and its label is not the session's.

@@ -76,17 +76,24 @@ fn print(out: &mut impl Write, record: &RefusalLog, refused: &Refused) -> Result
     writeln!(out)?;
     match (&refusal.label, refusal.rule) {
         (Some(label), _) => writeln!(out, "  object   {}", policy.describe(label))?,
-        (None, Rule::ReadUp) => writeln!(out, "  object   a label that the session does not dominate")?,
+        (None, Rule::ReadUp | Rule::HiddenName) => {
+            writeln!(out, "  object   a label that the session does not dominate")?
+        }
         (None, _) => {}
     }
     // The label may have changed since, and then its source now explains nothing.
-    let is_about_label = refusal.label.is_some() && matches!(refusal.rule, Rule::ReadUp | Rule::WriteElsewhere);
+    let is_about_label =
+        refusal.label.is_some() && matches!(refusal.rule, Rule::ReadUp | Rule::HiddenName | Rule::WriteElsewhere);
     let now = is_about_label.then(|| super::origin::look_up(&record.root, &refused.path(&record.root)).ok()).flatten();
     if let Some(source) = now.filter(|now| now.label == refusal.label).as_ref().and_then(super::origin::describe) {
         writeln!(out, "  from     {source}")?;
     }
     let (rule, remedy) = wording::explain(refusal.rule, session, refusal.label.as_ref());
     writeln!(out, "  rule     {rule}")?;
+    // `cp` and `mv` look before they create, and give up at that.
+    if refusal.rule == Rule::ReadUp && refusal.is_probe() {
+        writeln!(out, "  note     if a new file was meant, the name is taken by this hidden object: choose another")?;
+    }
     let mut better =
         hosts::remedy(refusal, policy, session).or_else(|| directory::remedy(refusal, &refused.path(&record.root)));
     if let Some(reason) = &refusal.reason {

@@ -31,6 +31,10 @@ pub fn explain(rule: Rule, session: &Label, object: Option<&Label>) -> (&'static
                     .map_or("a session whose label dominates it".to_owned(), |object| start_at(&session.join(object)))
             ),
         ),
+        Rule::HiddenName => (
+            "the name is taken by an object that the session does not dominate, and so cannot see",
+            format!("choose another name, or to change that object use {}", at_object()),
+        ),
         Rule::WriteElsewhere => (
             "no write down: a session changes only what has its own label",
             format!("make a copy and change that, or use {}", at_object()),

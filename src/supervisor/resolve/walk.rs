@@ -149,6 +149,7 @@ impl PathWalk<'_> {
         let opened = reads.and_then(|flags| self.resolver.open_fast_path(&last.directory, &last.name, flags));
         let mut object = match opened.unwrap_or_else(|| self.step(state, &last.directory, &last.name)) {
             Err(failure) if failure.is(Errno::NOENT) => return Ok(Lookup::Missing(last)),
+            Err(failure) if self.creates && state.depth == 0 => return Err(failure.of_new_name()),
             object => object?,
         };
         let has_slash = last.has_slash;

@@ -44,7 +44,7 @@ pub fn require_free_name(call: &Call, lock: Option<&TreeLock<'_>>, last: &LastCo
     match call.resolver().child(&directory, &last.name) {
         Ok(_) => return Err(Errno::EXIST.into()),
         Err(failure) if failure.is(Errno::NOENT) => {}
-        Err(failure) => return Err(failure),
+        Err(failure) => return Err(failure.of_new_name()),
     }
     if let Some(lock) = lock {
         directory = call.resolver().copy_up_directory(lock, directory)?;

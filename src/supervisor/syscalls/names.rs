@@ -218,7 +218,7 @@ pub fn rename(
     let lock = call.tree().lock()?;
     let from = LockedEntry::find(call, &from)?;
     require(from.object.is_some(), Errno::NOENT)?;
-    let to = LockedEntry::find(call, &to)?;
+    let to = LockedEntry::find(call, &to).map_err(|failure| failure.of_new_name())?;
     require(to.object.is_none() || !flags.contains(RenameFlags::NOREPLACE), Errno::EXIST)?;
     // The real home has got an entry of that name since the copy-up.
     require(!(from.is_real() || exchanges && to.is_real()), Errno::BUSY)?;

@@ -29,6 +29,16 @@ impl Failure {
         Failure::Refused(Box::new(RefusedAccess { rule, path: Text::new(path), label }))
     }
 
+    /// The failure of a lookup, restated for a call that means to create the name.
+    pub fn of_new_name(mut self) -> Failure {
+        if let Failure::Refused(refused) = &mut self
+            && refused.rule == Rule::ReadUp
+        {
+            refused.rule = Rule::HiddenName;
+        }
+        self
+    }
+
     pub fn is(&self, errno: Errno) -> bool {
         matches!(self, Failure::Kernel(error) if *error == errno)
     }
