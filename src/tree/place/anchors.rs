@@ -111,7 +111,7 @@ impl Anchors {
 
     /// Takes up the rules of a policy that has changed. One that does not parse is being edited, and adds none.
     fn read_policy(&mut self, tree: &Tree) -> sys::Result<()> {
-        let stat = match privileged(|| Stat::entry(tree.state.as_fd(), POLICY.as_bytes())) {
+        let stat = match with_dac_override(|| Stat::entry(tree.state.as_fd(), POLICY.as_bytes())) {
             Err(Errno::NOENT) => return Ok(()),
             stat => stat?,
         };

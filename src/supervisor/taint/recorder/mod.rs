@@ -2,9 +2,11 @@
 //!
 //! This file has the lock, the journal and the lives of processes. [`transfer`] has reads and writes,
 //! [`objects`] has the syscalls on names, xattrs and sockets, and [`versions`] has the steps on file versions,
-//! around which the lock is released. [`opens`] has what takes the place of reads and writes with `--provenance opens`.
+//! around which the lock is released. [`opens`] has what takes the place of reads and writes with `--provenance opens`,
+//! and [`forget`] lets go of what is no longer used.
 
 mod copy_up;
+mod forget;
 mod hosts;
 mod objects;
 mod opens;
@@ -16,12 +18,11 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use rustc_hash::FxHashSet;
 
 use super::channels::{ChannelKey, Channels};
 use super::copies::Originals;
 use super::files::{Files, MappedFiles, TrackedFile};
-use super::gc::{self, Collector, HeldObjects};
+use super::gc::Collector;
 use super::graph::{TaintGraph, VertexId, VertexKind};
 use super::indirect::IndirectSources;
 use super::journal::JournalQueue;
@@ -41,7 +42,6 @@ use crate::supervisor::resolve::{Object, Resolver};
 use crate::supervisor::task::failure::{Checked, RefusedAccess};
 use crate::supervisor::task::{Task, Tasks};
 use crate::sys;
-use crate::sys::stat::FileId;
 use crate::text::Text;
 use crate::tree::Tree;
 pub use transfer::{Endpoint, Span};
@@ -177,45 +177,6 @@ impl Parts {
         let _ = self.detect_other_writers(session);
         let unmapped = self.processes.unmap_all(&mut self.graph, process);
         self.release(session, unmapped);
-    }
-
-    /// Call with the vertices to which a process has closed its edges. What no other process uses is let go.
-    fn release(&mut self, session: &SessionFacts, mut vertices: Vec<VertexId>) {
-        let Parts { graph, channels, mapped, files, .. } = self;
-        while let Some(vertex) = vertices.pop() {
-            // A file whose fd has been sent through a socket may be in use for as long as the anonymous channels are.
-            let anonymous = channels.get(&ChannelKey::AllAnonymous);
-            if Some(vertex) == anonymous && !graph.is_in_use(vertex) {
-                vertices.extend(graph.neighbours(vertex).collect::<Vec<_>>());
-                graph.neighbours(vertex).collect::<Vec<_>>().into_iter().for_each(|file| graph.note_write(file, 0));
-                channels.remove(graph, &ChannelKey::AllAnonymous);
-            } else if !graph.is_in_use(vertex) && !graph.neighbours(vertex).any(|other| Some(other) == anonymous) {
-                mapped.remove(session, graph, files, vertex);
-                channels.unmapped(graph, vertex);
-            }
-        }
-    }
-
-    /// Forgets the objects of which no fd is `held`, unless taint could still move through them. Returns them.
-    fn collect_garbage(&mut self, session: &SessionFacts, held: &HeldObjects) -> FxHashSet<FileId> {
-        let Parts { graph, channels, files, .. } = self;
-        let is_needed = |id| graph.is_in_use(id) || graph.is_on_a_path(id) || graph.seal(id).is_some();
-        let garbage = self.gc.sweep(held, |file_id| {
-            let keys = [ChannelKey::Pipe(file_id), ChannelKey::AddressSpace(file_id), ChannelKey::Named(file_id)];
-            let mut vertices =
-                keys.iter().filter_map(|key| channels.get(key)).chain(files.get(file_id).map(TrackedFile::vertex));
-            files.is_unfinished(file_id) || vertices.any(is_needed)
-        });
-        self.tree_channels.detect_other_writers(graph, channels);
-        self.tree_channels.leave(session, graph, channels, |channel| garbage.contains(channel));
-        for &file_id in &garbage {
-            ChannelKey::ending_with(file_id).iter().for_each(|key| channels.remove(graph, key));
-            channels.remove(graph, &ChannelKey::Named(file_id));
-            files.forget(graph, file_id);
-            self.sockets.forget(file_id);
-            self.indirect.forget_link_seal(file_id);
-        }
-        garbage
     }
 }
 
@@ -416,20 +377,5 @@ impl Recorder {
         state.graph.remove(process);
         // It may have been the last writer of any file.
         state.files.retry_unfinished(&mut state.schedule);
-    }
-
-    /// Forgets what is idle or gone, if enough has gathered.
-    fn prune(&self, tasks: &Tasks) {
-        let mut state = self.lock();
-        if state.state.unlocked_steps == 0 {
-            let Parts { files, graph, .. } = &mut *state;
-            files.forget_idle_if_due(graph);
-        }
-        // Without a full list of fds nothing may be forgotten. The next round tries again.
-        if state.gc.begin_sweep()
-            && let Ok(held) = state.unlocked(|| gc::held_objects(tasks))
-        {
-            self.originals.forget(&state.collect_garbage(&self.session, &held));
-        }
     }
 }
