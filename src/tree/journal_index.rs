@@ -16,6 +16,13 @@ pub enum Asker {
 }
 
 impl Tree {
+    /// About how much of the journal the next query would have to index.
+    pub fn unindexed_bytes(&self) -> Result<u64> {
+        let indexed = Index::indexed_bytes(&self.journal_directory()?.open(INDEX)?).unwrap_or(0);
+        let length = self.journal_file()?.metadata()?.len();
+        Ok(length.checked_sub(indexed).unwrap_or(length))
+    }
+
     /// Runs `query` on the index, once that is up to date. `None` if the journal must be replayed instead.
     pub fn query_index<T>(&self, asker: Asker, query: impl FnMut(&Index<'_>) -> Result<T>) -> Result<Option<T>> {
         let directory = self.journal_directory()?;

@@ -13,6 +13,7 @@ mod store;
 mod tests;
 mod topics;
 
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{File, TryLockError};
 use std::time::{Duration, Instant};
@@ -37,6 +38,8 @@ const LONGEST_UNSTORED: u64 = if cfg!(test) { 4 << 10 } else { 128 << 10 };
 /// An update commits whenever this many topics have changed. That bounds its memory, and what a kill can lose.
 const LARGEST_COMMIT: usize = if cfg!(test) { 200 } else { 300_000 };
 const CACHE_BYTES: usize = 16 << 20;
+/// A slice reads most of its lines several times, so this many bytes of them are kept parsed.
+const PARSED_BYTES: usize = 2 << 20;
 /// How long to wait for another process's update. It may be a long one, or the process may be suspended.
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -44,6 +47,8 @@ const PATIENCE: Duration = Duration::from_secs(10);
 pub struct Index<'a> {
     journal: &'a File,
     store: Store,
+    /// The records that were read last, by offset, and the length of their lines.
+    parsed: RefCell<(BTreeMap<u64, Record>, usize)>,
     /// The end of the journal as it was when the index was opened.
     pub end: Position,
 }
@@ -72,6 +77,12 @@ impl Index<'_> {
         answer?.context("the index is not up to date")
     }
 
+    /// How far the index in `file` reaches, without waiting for an update. `file` stays locked until it is closed.
+    pub fn indexed_bytes(file: &File) -> Result<u64> {
+        file.try_lock_shared()?;
+        Ok(Store::open(Blocks::new(file, VERSION, false)?, CACHE_BYTES)?.end.offset)
+    }
+
     /// `None` if it is too far behind to be used without writing it.
     fn open<'a>(journal: &'a File, file: &File, is_writing: bool) -> Result<Option<Index<'a>>> {
         let mut store = Store::open(Blocks::new(file, VERSION, is_writing)?, CACHE_BYTES)?;
@@ -90,18 +101,26 @@ impl Index<'_> {
         if is_writing {
             store.commit(verified.end)?;
         }
-        Ok(Some(Index { journal, store, end: verified.end }))
+        Ok(Some(Index { journal, store, parsed: RefCell::default(), end: verified.end }))
     }
 
     /// The record of the line at `offset`, if its hash is right.
     pub fn record(&self, offset: u64) -> Result<Record> {
+        let (records, bytes) = &mut *self.parsed.borrow_mut();
+        if let Some(record) = records.get(&offset) {
+            return Ok(record.clone());
+        }
         let start = offset.checked_sub(line::TAIL as u64).context("the journal's first line is in no slice")?;
         let mut reader = LineReader::with_buffer(self.journal, start..self.end.offset, 512);
         let previous = reader.next_line()?.and_then(line::split).map(|(_, hash)| hash);
         let text = reader.next_line()?.unwrap_or_default();
         let is_sound = previous.zip(line::split(text)).is_some_and(|(before, (body, hash))| before.next(body) == hash);
         ensure!(is_sound, "the journal has no sound line at byte {offset}");
-        parse(text, 0)
+        if *bytes > PARSED_BYTES {
+            (*records, *bytes) = Default::default();
+        }
+        *bytes += text.len();
+        Ok(records.entry(offset).or_insert(parse(text, 0)?).clone())
     }
 
     /// The last `most` refusals at or under each of `paths`, the last failure, and the starts and ends of their

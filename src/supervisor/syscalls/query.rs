@@ -21,6 +21,9 @@ use crate::sys::privilege::privileged;
 use crate::sys::stat::Stat;
 use crate::sys::{self, Errno, file};
 
+/// A prompt shows `?` if more of the journal than this is still to be indexed.
+const PROMPT_BACKLOG: u64 = 8 << 20;
+
 /// Answers a `getxattr` of `key`, or returns None if `key` is not a query.
 pub fn answer(
     call: &Call,
@@ -89,7 +92,10 @@ fn odi(call: &Call, recorder: &Recorder, replays: &Replays, object: &Object) -> 
     };
     let odi = call.blocking(|| match keys[..] {
         [] => answer(&Assessment::default()),
-        _ => replays.with_recent(call.task.process.vertex, &keys, replay, answer),
+        _ => {
+            replays.update_index(call.tree())?;
+            replays.with_recent(call.task.process.vertex, &keys, replay, answer)
+        }
     })?;
     let redact = |label: Option<Label>| label.filter(|label| call.subject().label.dominates(label));
     json(&Odi { isl: redact(odi.isl), dr: redact(odi.dr), ..odi })
@@ -104,6 +110,8 @@ fn holds(call: &Call, recorder: &Recorder, replays: &Replays) -> Checked<Vec<u8>
     let tree = call.tree();
     let replay = || {
         recorder.catch_up();
+        // Neither a session's first prompt nor any other waits for history to be indexed.
+        tree.unindexed_bytes().ok().filter(|&bytes| bytes <= PROMPT_BACKLOG)?;
         let status =
             privileged(|| SessionStatus::of(tree, &call.subject().label, recorder.id, call.task.process.vertex));
         status.map(|status| status.holds).inspect_err(|error| tracing::warn!("{error:#}")).ok()
@@ -120,7 +128,7 @@ fn status(call: &Call, recorder: &Recorder, replays: &Replays) -> Checked<Vec<u8
         let status = || SessionStatus::of(tree, &call.subject().label, recorder.id, call.task.process.vertex);
         privileged(status).inspect_err(|error| tracing::warn!("{error:#}")).map_err(|_| Errno::IO)
     };
-    let status = call.blocking(|| replays.run(replay)?)?;
+    let status = call.blocking(|| replays.update_index(tree).and_then(|()| replays.run(replay)?))?;
     // These limits keep the answer within an xattr's size.
     let withheld = recorder.withheld_variables().filter(|name| name.bytes().len() <= 100).take(100).cloned().collect();
     json(&SessionStatus { withheld, provenance: recorder.tracking.records_provenance(), ..status })

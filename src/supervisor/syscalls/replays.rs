@@ -12,7 +12,9 @@ use rustix::thread::{NanosleepRelativeResult, Timespec, nanosleep};
 use crate::label::Label;
 use crate::officer::PartialAssessment;
 use crate::provenance::{Assessment, Node, ObjectKey};
+use crate::sys::privilege::privileged;
 use crate::sys::{self, Errno};
+use crate::tree::{Asker, Tree};
 
 /// Replays may take this long in all before any has to wait.
 const BURST: Duration = Duration::from_secs(2);
@@ -21,12 +23,17 @@ const SHARE: u32 = 10;
 /// A process's last replay serves its next query too, if that comes within this time: a listing asks about many files.
 const REUSED_FOR: Duration = Duration::from_secs(1);
 
+/// Indexing fewer new bytes than this is quick, and counts as a part of the query.
+const LONG_BACKLOG: u64 = 1 << 20;
+
 #[derive(Default)]
 pub struct Replays(Mutex<ReplayState>);
 
 #[derive(Default)]
 struct ReplayState {
     budget: Budget,
+    /// The journal's length at the last [`Replays::update_index`].
+    indexed: u64,
     /// The process that asked last, when it did, and the replay that it got.
     last: Option<(Node, Instant, PartialAssessment)>,
     /// What the last process that asked for a prompt held, and the number of its last input.
@@ -60,6 +67,22 @@ impl Budget {
 }
 
 impl Replays {
+    /// Brings the index up to date if the journal has grown much. That costs no budget if it succeeds: each line is
+    /// indexed only once, and the asker would otherwise wait ten times as long for the history of others.
+    pub fn update_index(&self, tree: &Tree) -> sys::Result<()> {
+        let mut state = self.0.lock();
+        // If the journal cannot be opened, the replay says so.
+        let Ok(length) = tree.journal_file().and_then(|file| Ok(file.metadata()?.len())) else { return Ok(()) };
+        if length.abs_diff(state.indexed) >= LONG_BACKLOG {
+            let unspent = state.budget.0;
+            if let Ok(Some(())) = state.budget.run(|| privileged(|| tree.query_index(Asker::Session, |_| Ok(()))))? {
+                state.budget.0 = unspent;
+            }
+            state.indexed = length;
+        }
+        Ok(())
+    }
+
     pub fn run<T>(&self, replay: impl FnOnce() -> T) -> sys::Result<T> {
         self.0.lock().budget.run(replay)
     }

@@ -175,7 +175,7 @@ impl Slicer<'_> {
         for &key in self.object(key)?.iter() {
             if let Some(offset) = self.index.store.last_before(Topic::Object(key), Role::Into, before)? {
                 let (version, _) = self.nodes_at(offset)?;
-                self.need(Need::Content(version, u64::MAX));
+                self.need(Need::Content(version, before));
             }
         }
         Ok(())
@@ -225,7 +225,7 @@ impl Slicer<'_> {
             match reading {
                 SourceKind::Version(read) if !finished.is_some_and(|it| read.is_unchanged_from(&it)) => continue,
                 SourceKind::Program if finished.is_none() => break,
-                _ => self.need(Need::Content(version, u64::MAX)),
+                _ => self.need(Need::Content(version, offset)),
             }
             match reading {
                 SourceKind::Text => {}

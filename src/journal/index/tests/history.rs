@@ -56,10 +56,6 @@ impl History {
         })
     }
 
-    pub fn is_owned_file(&self, key: ObjectKey) -> bool {
-        self.owned_files().any(|owned| owned == key)
-    }
-
     fn number(&mut self) -> u64 {
         self.last_number += 1;
         self.last_number

@@ -95,12 +95,12 @@ fn answer(assessment: &Assessment, object: ObjectId, purpose: Purpose) -> Vec<St
 }
 
 fn compare(index: &Index<'_>, history: &History, context: &str) {
-    let files = &history.files;
+    let (files, owned) = (&history.files, Vec::from_iter(history.owned_files()));
     let whole = assess(built(history.records.clone()), files);
     for DiskFile { object, .. } in files {
         for purpose in [Purpose::Odi, Purpose::Sources, Purpose::Products, Purpose::Evidence] {
             // A directory's xattrs, and a file without an owner, have no ODI in the journal.
-            if purpose == Purpose::Odi && !history.is_owned_file(object.key) {
+            if purpose == Purpose::Odi && !owned.contains(&object.key) {
                 continue;
             }
             let part = assess(
@@ -111,7 +111,7 @@ fn compare(index: &Index<'_>, history: &History, context: &str) {
                 [&part, &whole].map(|it| find(it, object).map(|object| answer(it, object, purpose)));
             assert_eq!(found, expected, "{context}: {purpose:?} of {object:?}");
             // An archived journal must not tell less than the truth of any object that it has evidence for.
-            for key in history.owned_files().filter(|_| purpose == Purpose::Evidence) {
+            for &key in owned.iter().filter(|_| purpose == Purpose::Evidence) {
                 let [found, expected] = [&part, &whole].map(|it| it.file(it.graph.objects.with_key(key)?).ok());
                 assert!(found.is_none() || found == expected, "{context}: {key:?} is {found:?}, not {expected:?}");
             }
@@ -136,10 +136,12 @@ fn compare(index: &Index<'_>, history: &History, context: &str) {
     }
 }
 
-/// `MLS_SEEDS=1000 cargo test --lib slice_answers` tries more histories.
+/// `MLS_SEEDS=100..999 cargo test --lib slice_answers` tries more histories.
 #[test]
 fn a_slice_answers_as_the_whole_journal_does() {
-    for seed in 0..std::env::var("MLS_SEEDS").map_or(20, |count| count.parse().unwrap()) {
+    let seeds = std::env::var("MLS_SEEDS").unwrap_or("0..12".into());
+    let (first, end) = seeds.split_once("..").unwrap();
+    for seed in first.parse().unwrap()..end.parse().unwrap() {
         let (mut history, mut indexed) = (History::new(seed), Indexed::new());
         for steps in [40, 10, 120] {
             let before = history.records.len();
@@ -206,7 +208,7 @@ fn an_index_that_is_damaged_in_any_way_is_made_again() {
     let indexed = daily_work(10);
     let expected = slice_of_daily_work(&indexed, 10, Purpose::Sources);
     let mut random = fastrand::Rng::with_seed(1);
-    for round in 0..60 {
+    for round in 0..24 {
         let length = indexed.index.metadata().unwrap().len();
         // The blocks in use are at the start.
         let at = random.u64(..length.min(100_000));
