@@ -1,12 +1,15 @@
 //! Remembering the names of labelled objects that the tree has not seen labelled: all of them in a tree of an
 //! earlier release, and later those that got a label by `setfattr` or a name by `mv` outside any session.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
 use super::locate::ResolvedPath;
 use super::survey::Survey;
+use crate::journal;
+use crate::provenance::{Event, Record};
 use crate::text::Text;
 use crate::tree::xattrs::Xattrs;
 use crate::tree::{Remembered, Tree};
@@ -23,17 +26,22 @@ impl Tree {
         Ok(self)
     }
 
-    /// Only the journal knows which objects outside the tree have labels.
+    /// Only the journal knows which objects outside the tree have labels. It is read without
+    /// [`Tree::replay_journal`], which starts a thread: a process that has done so cannot start a session.
     fn add_labelled_outside(&self, survey: &mut Survey) {
-        match self.replay_journal() {
-            Ok(builder) => {
-                let (graph, _) = builder.close();
-                let found = graph.objects.outside().flat_map(|(path, _)| ResolvedPath::at(self, path.as_path()));
-                found.for_each(|object| _ = survey.add(self, object, 0));
+        let mut paths = BTreeSet::new();
+        let note = |record: Record| match record.event {
+            Event::Relabel { object, .. } | Event::RaiseFound { object, .. } | Event::Source { object, .. } => {
+                paths.extend(Some(object.path).filter(|path| path.as_path().is_absolute()));
             }
-            // A damaged journal must not keep the tree from opening, or it could not be repaired.
-            Err(error) => tracing::warn!("the names of labelled files outside the tree are not remembered: {error:#}"),
+            _ => {}
+        };
+        // A damaged journal must not keep the tree from opening, or it could not be repaired.
+        if let Err(error) = self.read_journal(|file| journal::replay(file, note)) {
+            tracing::warn!("some names of labelled files outside the tree may not be remembered: {error:#}");
         }
+        let found = paths.iter().flat_map(|path| ResolvedPath::at(self, path.as_path()));
+        found.for_each(|object| _ = survey.add(self, object, 0));
     }
 
     /// Gives a record to each surveyed object that lacks one.

@@ -161,9 +161,13 @@ impl RuleState {
         }
     }
 
+    pub fn merge_label(&mut self, other: &RuleState) {
+        other.label.iter().for_each(|other| self.raise(&other.0, &other.1));
+    }
+
     /// Adds what the rules say of another way to the same place.
     pub fn merge(&mut self, other: &RuleState) {
-        other.label.iter().for_each(|other| self.raise(&other.0, &other.1));
+        self.merge_label(other);
         self.is_readonly |= other.is_readonly;
         self.is_strict |= other.is_strict;
         match self.pending {

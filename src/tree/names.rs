@@ -95,10 +95,9 @@ impl DirectoryNames {
         entry.record.iter().chain(ended.map(|(record, _)| record)).cloned().reduce(Remembered::join)
     }
 
-    /// What a companion inherits from the name that it belongs to, which may be a companion too, as in `a.orig~`.
+    /// What a companion inherits from the name that it belongs to.
     pub fn of_original(&self, name: &[u8]) -> Option<Remembered> {
-        let originals = std::iter::successors(original_of(name), |name| original_of(name));
-        originals.filter_map(|name| self.exact(name)).reduce(Remembered::join)
+        originals_of(name).filter_map(|name| self.exact(name)).reduce(Remembered::join)
     }
 
     pub fn get(&self, name: &[u8]) -> Option<Remembered> {
@@ -118,9 +117,17 @@ impl DirectoryNames {
     }
 }
 
-/// The name of which this is an editor's companion.
-fn original_of(name: &[u8]) -> Option<&[u8]> {
-    COMPANIONS.iter().find_map(|(before, after)| name.strip_suffix(after.as_bytes())?.strip_prefix(before.as_bytes()))
+/// The names of which this is an editor's companion. There can be several: `a.orig~` belongs to `a.orig` and so
+/// to `a`, and Vim gives both `env` and `.env` the swap file `.env.swp`.
+pub(super) fn originals_of(name: &[u8]) -> impl Iterator<Item = &[u8]> {
+    fn split(name: &[u8]) -> Option<(&[u8], Option<&[u8]>)> {
+        COMPANIONS.iter().find_map(|(before, after)| {
+            let stem = name.strip_suffix(after.as_bytes())?;
+            Some((stem.strip_prefix(before.as_bytes())?, Some(stem).filter(|_| *before == ".")))
+        })
+    }
+    let chain = std::iter::successors(split(name), |(name, _)| split(name));
+    chain.flat_map(|(name, with_dot)| with_dot.into_iter().chain([name]))
 }
 
 /// All of a tree's records.
@@ -183,7 +190,9 @@ mod tests {
         let mut trie = NameTrie::default();
         trie.set(b"./d/key", at("3"));
         trie.set(b"./d/notes~", at("2"));
+        trie.set(b"./d/.env", at("1"));
         let names = trie.directory(b"./d").unwrap();
+        assert_eq!(names.get(b".env.swp"), at("1"));
         for name in ["key", "key~", ".key.swp", "#key#", "key.bak", "key.orig", "key.orig~"] {
             assert_eq!(names.get(name.as_bytes()), at("3"), "{name}");
         }

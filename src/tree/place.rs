@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-use super::names::{DirectoryNames, Remembered};
+use super::names::{DirectoryNames, Remembered, originals_of};
 use crate::policy::RuleState;
 
 /// Rules that start at absolute paths: at the tree, at the home, and at the targets of symbolic links.
@@ -59,6 +59,14 @@ impl Place {
         let start = self.starts.as_ref().and_then(|starts| starts.below.get(name));
         if let Some(start) = start {
             rules.merge(&start.state);
+        }
+        // The backup of a `.env` holds what the `.env` did.
+        if !is_directory && (self.rules.has_pending() || self.starts.is_some()) {
+            for original in originals_of(name) {
+                rules.merge_label(&self.rules.entry(original, false));
+                let start = self.starts.as_ref().and_then(|starts| starts.below.get(original));
+                start.into_iter().for_each(|start| rules.merge_label(&start.state));
+            }
         }
         let names = self.names.as_ref().filter(|_| is_directory).and_then(|names| names.below(name));
         Place { rules, starts: start.filter(|start| !start.below.is_empty()).cloned(), names }

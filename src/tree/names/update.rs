@@ -19,6 +19,7 @@ use crate::tree::{ObjectLabel, Tree, TreeLock, is_reserved};
 pub fn companions_of(directory: BorrowedFd<'_>, name: &[u8]) -> sys::Result<Vec<Vec<u8>>> {
     let mut found = Vec::new();
     for (before, after) in COMPANIONS {
+        let before = if before == "." && name.starts_with(b".") { "" } else { before };
         let companion = [before.as_bytes(), name, after.as_bytes()].concat();
         match with_dac_override(|| Stat::entry(directory, &companion)) {
             Err(Errno::NOENT | Errno::NAMETOOLONG) => {}
