@@ -81,6 +81,9 @@ struct Arguments {
     /// What to compare with native
     #[arg(long, value_delimiter = ',', value_parser = RUNNERS, default_values = RUNNERS)]
     runners: Vec<String>,
+    /// Compare a policy of 100 rules with one of none, instead of the runners
+    #[arg(long)]
+    rules: bool,
     /// Cargo passes this.
     #[arg(long, hide = true)]
     bench: bool,
@@ -170,6 +173,16 @@ fn main() {
     let arguments = Arguments::parse();
     let is_wanted = |name| arguments.workloads.is_empty() || arguments.workloads.iter().any(|wanted| wanted == name);
     let workloads: Vec<_> = WORKLOADS.iter().filter(|workload| is_wanted(workload.name)).collect();
+    if arguments.rules {
+        let bench = Bench::new();
+        header(&["workload", "no rules, ms", "100 rules, ms", "ratio"]);
+        for workload in workloads {
+            workload.prepare.iter().for_each(|script| bench.run(script));
+            let cells = common::rules::compare(&bench, workload.script, arguments.rounds);
+            row(&[vec![workload.name.to_owned()], cells].concat());
+        }
+        return;
+    }
     if !workloads.is_empty() {
         let bench = Bench::new();
         let runners = runners(&arguments.runners, &bench);

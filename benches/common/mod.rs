@@ -5,6 +5,7 @@
 
 pub mod bare;
 pub mod postgres;
+pub mod rules;
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
