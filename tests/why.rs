@@ -10,5 +10,6 @@ cases!("why.sh":
     a_refused_syscall_has_the_tables_reason,
     a_sandbox_of_its_own_is_told_what_to_turn_off,
     a_missing_feature_comes_before_an_earlier_sessions_cause,
+    a_program_for_another_processor_is_explained,
     a_probe_for_a_feature_is_not_blamed,
 );
