@@ -24,6 +24,7 @@ cases!("home.sh":
     a_repository_is_read_only,
     unix_permissions_apply,
     a_tree_in_the_home_is_the_tree,
+    an_added_repository_is_the_real_one,
     a_link_in_the_way_of_the_tree_is_not_followed,
     a_missing_home_is_empty,
     a_watch_sees_changes_to_real_files,

@@ -43,7 +43,7 @@ cases!("programs.sh":
     ipc,
     inotify,
     watchers,
-    home_borrows_and_adopts,
+home_is_copied_on_write,
     home_entries_can_be_moved_and_removed,
     shell_reads_bashrc_and_keeps_history,
     git,
