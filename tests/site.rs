@@ -31,6 +31,7 @@ cases!("site.sh" by run_case =>
     ssh_asks_for_a_label_and_runs_commands,
     files_are_copied_with_internal_sftp,
     files_are_copied_with_an_sftp_server,
+    pids_are_told_and_no_directory_is_added,
     thirty_two_sessions_share_a_tree,
 );
 
