@@ -28,6 +28,8 @@ struct RecentRefusal {
     refusal: Refusal,
     /// The process's node. A later process has a higher one.
     process: Node,
+    /// It can explain the failure of a process whose node is below this: its own, or an older one such as its parent.
+    explains_below: Node,
     /// Whether its process failed after it, or is still running and may be about to.
     is_suspect: bool,
 }
@@ -57,7 +59,8 @@ impl SessionRefusals {
         self.count += u64::from(refusal.rule != Rule::Unsupported);
         let earlier = self.recent.iter().position(|recent| recent.refusal == *refusal);
         earlier.and_then(|index| self.recent.remove(index));
-        self.recent.push_back(RecentRefusal { refusal: refusal.clone(), process, is_suspect: !refusal.is_probe() });
+        let (explains_below, is_suspect) = (process + 1, !refusal.is_probe());
+        self.recent.push_back(RecentRefusal { refusal: refusal.clone(), process, explains_below, is_suspect });
         if self.recent.len() > MAX_RECENT {
             // A flood of probes must not push out what stopped a program.
             let older = self.recent.iter().take(MAX_RECENT).position(|recent| !recent.is_suspect);
@@ -66,10 +69,15 @@ impl SessionRefusals {
         self.recorded.len() < MAX_RECORDED && self.recorded.insert(refusal.clone())
     }
 
+    /// A shell runs its last command by exec alone. What was refused before cannot explain that program's failure.
+    pub fn executed(&mut self, process: Node) {
+        self.recent.iter_mut().for_each(|recent| recent.explains_below = recent.explains_below.min(process));
+    }
+
     /// Clears a process that has succeeded. For one that has failed, its last refusal is the suspect. That is a probe
     /// only if nothing else was refused to it, nor to a failed process that was started after it, such as its child.
     pub fn exited(&mut self, process: Node, has_failed: bool) {
-        let is_explained = self.recent.iter().any(|recent| recent.is_suspect && recent.process >= process);
+        let is_explained = self.recent.iter().any(|recent| recent.is_suspect && process < recent.explains_below);
         let mut own = self.recent.iter_mut().rev().filter(|recent| recent.process == process);
         if !has_failed {
             own.for_each(|recent| recent.is_suspect = false);

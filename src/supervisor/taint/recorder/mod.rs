@@ -357,6 +357,7 @@ impl Recorder {
             let Parts { open_fds, graph, .. } = &mut **state;
             let closed = open_fds.close_all(graph, process);
             state.graph.exec(process);
+            state.refusals.executed(process);
             state.graph.set_interactive_shell(process, is_interactive_shell);
             state.graph.record(Event::Exec { node: process, program, arguments });
             self.hold_listed(state, task, tasks, &inherited)?;
