@@ -41,10 +41,15 @@ fn check(shown: &str, printed: &str, user: Option<u32>) {
 }
 
 fn play(page: &str) {
+    play_after("", page);
+}
+
+/// Plays a page in a shell that has run `setup`.
+fn play_after(setup: &str, page: &str) {
     let steps = transcript(page);
     let script: String = steps.iter().map(|(command, _)| format!("{command}\nprintf %s '{SEPARATOR}'\n")).collect();
     for user in common::users() {
-        let printed = World::new(user).run(&format!("set +e; trap - ERR; exec 2>&1\n{script}"));
+        let printed = World::new(user).run(&format!("{setup}\nset +e; trap - ERR; exec 2>&1\n{script}"));
         assert_eq!(printed.matches(SEPARATOR).count(), steps.len());
         steps.iter().zip(printed.split(SEPARATOR)).for_each(|((_, shown), printed)| check(shown, printed, user));
     }
@@ -63,6 +68,13 @@ fn release() {
 #[test]
 fn journal() {
     play("docs/journal.md");
+}
+
+#[test]
+fn agent() {
+    let setup = r#". "$FIXTURES/net/world.sh"; start_servers; add_package
+        export PATH=$PATH:$FIXTURES/net PIP_DISABLE_PIP_VERSION_CHECK=1"#;
+    play_after(setup, "docs/agent.md");
 }
 
 #[test]
