@@ -17,7 +17,6 @@ use nix::sys::ptrace;
 use nix::unistd::Pid;
 use parking_lot::Mutex;
 
-use super::Registers;
 use crate::sys::arch::{InterruptedSyscall, Interruption, Restart};
 use crate::sys::trace::Stop;
 use crate::sys::{Result, from_nix, memory};
