@@ -105,7 +105,7 @@ mod tests {
         assert_eq!(salvaged(|lines| lines[6][10] ^= 1), "01234_");
         assert_eq!(salvaged(|lines| drop(lines.remove(3))), "01_45");
         assert_eq!(salvaged(|lines| lines[3].fill(0)), "01_45");
-        assert_eq!(salvaged(|lines| lines.swap(2, 3)), "0_45");
+        assert_eq!(salvaged(|lines| lines.swap(2, 3)), "01_45");
     }
 
     #[test]

@@ -39,6 +39,7 @@ pub(super) fn lookalike_in(line: &str) -> Option<String> {
             '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}' => ("an invisible character", "remove it"),
             '\u{2018}'..='\u{201f}' => ("a typographic quote", "type \" instead"),
             '\u{2010}'..='\u{2015}' | '\u{2212}' => ("a typographic dash", "type - instead"),
+            '\u{300}'..='\u{36f}' => ("a combining accent", "type the letter and its accent as one character"),
             _ => return None,
         };
         Some(format!("column {} has {name} (U+{:04X}): {remedy}", index + 1, u32::from(character)))

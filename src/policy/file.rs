@@ -189,6 +189,8 @@ mod tests {
             ("network = 1\u{202f}# 1", 1, "column 12 has a no-break space (U+202F)"),
             ("network = 1\n\u{a0}\n", 2, "column 1 has a no-break space"),
             ("'network\u{a0}' = 1", 1, "no-break space"),
+            ("[paths]\n'.env\u{a0}' = 3", 2, "column 6 has a no-break space"),
+            ("levels.1 = 'e\u{301}'", 1, "a combining accent (U+0301)"),
             ("network = \u{201c}1\u{201d}", 1, "a typographic quote (U+201C)"),
             ("network = '\u{200b}1'", 1, "an invisible character (U+200B)"),
             ("network = 'secert'", 1, "SECRET"),

@@ -125,6 +125,12 @@ impl Pattern {
         ensure!(text.len() <= libc::PATH_MAX as usize, "it is longer than any path: shorten it");
         ensure!(!text.contains(['\0', '\n']), "it holds a NUL or a line break: write one pattern at a time");
         ensure!(!text.starts_with('#'), "in a .gitignore it would be a comment: write \\# for that character");
+        // A pasted no-break space would make a rule that looks right and protects nothing.
+        let is_unseen = |character: char| character.is_whitespace() && !character.is_ascii();
+        ensure!(
+            !text.starts_with(is_unseen) && !text.ends_with(is_unseen),
+            "it starts or ends with a space that is not the plain one: write * in its place if the name has it"
+        );
         let (is_exception, rest) = text.strip_prefix('!').map_or((false, text), |rest| (true, rest));
         let trimmed = rest.trim_end_matches(' ');
         let rest = if trimmed.ends_with('\\') { rest.get(..=trimmed.len()).unwrap_or(rest) } else { trimmed };

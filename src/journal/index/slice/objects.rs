@@ -125,15 +125,17 @@ impl Slicer<'_> {
         {
             before = offset;
             for (key, _) in named(&self.include(offset)?).into_iter().filter(|&(_, its)| its == path) {
+                keys.push(key);
                 let facts = self.include_all(Topic::Object(key), Role::Facts)?;
-                self.need(Need::Object(key));
-                let moves =
-                    |record: &Record| !matches!(record.event, Event::Link { .. } | Event::Step(_) | Event::Skip { .. });
-                let last = facts.iter().find(|(_, record)| moves(record));
-                if last
-                    .is_some_and(|(_, record)| named(record).iter().rfind(|(its, _)| *its == key) == Some(&(key, path)))
+                let sets_path = |record: &Record| {
+                    !matches!(record.event, Event::Link { .. } | Event::Step(_) | Event::Skip { .. })
+                        && named(record).first().is_some_and(|&(its, _)| its == key)
+                };
+                // The builder ignores a session whose start was lost, so only another can settle the question.
+                if let Some((_, last)) = facts.iter().find(|(_, record)| sets_path(record))
+                    && named(last).iter().rfind(|(its, _)| *its == key) == Some(&(key, path))
+                    && self.actor(last.by)?
                 {
-                    keys.push(key);
                     youngest = youngest.max(facts.last().map_or(0, |&(first, _)| first));
                 }
             }

@@ -139,7 +139,7 @@ fn compare(index: &Index<'_>, history: &History, context: &str) {
 /// `MLS_SEEDS=100..999 cargo test --lib slice_answers` tries more histories.
 #[test]
 fn a_slice_answers_as_the_whole_journal_does() {
-    let seeds = std::env::var("MLS_SEEDS").unwrap_or("0..12".into());
+    let seeds = std::env::var("MLS_SEEDS").unwrap_or("0..40".into());
     let (first, end) = seeds.split_once("..").unwrap();
     for seed in first.parse().unwrap()..end.parse().unwrap() {
         let (mut history, mut indexed) = (History::new(seed), Indexed::new());
