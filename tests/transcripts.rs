@@ -11,13 +11,17 @@ use common::World;
 
 const SEPARATOR: &str = "--next command--\n";
 
+/// The language of a page's blocks, and their prompt.
+const AS_USER: (&str, &str) = ("```console\n", "$ ");
+const AS_ROOT: (&str, &str) = ("```shell-session\n", "# ");
+
 /// Each command of a page, with the output that the page shows.
-fn transcript(page: &str) -> Vec<(String, String)> {
+fn transcript(page: &str, (fence, prompt): (&str, &str)) -> Vec<(String, String)> {
     let text = std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(page)).unwrap();
-    let blocks = text.split("```console\n").skip(1).map(|rest| rest.split_once("```").unwrap().0);
+    let blocks = text.split(fence).skip(1).map(|rest| rest.split_once("```").unwrap().0);
     let mut steps: Vec<(String, String)> = Vec::new();
     for line in blocks.flat_map(str::lines) {
-        match line.strip_prefix("$ ") {
+        match line.strip_prefix(prompt) {
             Some(command) => steps.push((command.to_owned(), String::new())),
             None => steps.last_mut().unwrap().1 += &format!("{line}\n"),
         }
@@ -40,18 +44,31 @@ fn check(shown: &str, printed: &str, user: Option<u32>) {
     assert!(matches(&shown, printed), "the page shows:\n{shown}\nbut this was printed:\n{printed}");
 }
 
-fn play(page: &str) {
-    play_after("", page);
+/// Plays the steps as `user`. `wrap` makes the script that runs them.
+fn play_steps(steps: &[(String, String)], user: Option<u32>, wrap: impl Fn(String) -> String) {
+    let script: String = steps.iter().map(|(command, _)| format!("{command}\nprintf %s '{SEPARATOR}'\n")).collect();
+    let printed = World::new(user).run(&wrap(format!("set +e; trap - ERR; exec 2>&1\n{script}")));
+    assert_eq!(printed.matches(SEPARATOR).count(), steps.len());
+    steps.iter().zip(printed.split(SEPARATOR)).for_each(|((_, shown), printed)| check(shown, printed, user));
 }
 
-/// Plays a page in a shell that has run `setup`.
-fn play_after(setup: &str, page: &str) {
-    let steps = transcript(page);
-    let script: String = steps.iter().map(|(command, _)| format!("{command}\nprintf %s '{SEPARATOR}'\n")).collect();
-    for user in common::users() {
-        let printed = World::new(user).run(&format!("{setup}\nset +e; trap - ERR; exec 2>&1\n{script}"));
-        assert_eq!(printed.matches(SEPARATOR).count(), steps.len());
-        steps.iter().zip(printed.split(SEPARATOR)).for_each(|((_, shown), printed)| check(shown, printed, user));
+fn play(page: &str) {
+    common::users().into_iter().for_each(|user| play_steps(&transcript(page, AS_USER), user, |script| script));
+}
+
+/// In namespaces of its own, so that the account and `/srv/mls` vanish afterwards.
+#[test]
+fn readme_shared_server() {
+    if common::is_root_for("readme_shared_server") {
+        play_steps(&transcript("README.md", AS_ROOT), None, |script| {
+            let script = script.replace('\'', r"'\''");
+            format!(
+                r#"SNIPPETS='{}/docs/snippets' exec unshare --mount --pid --fork --kill-child --mount-proc bash -c \
+                   '. "$FIXTURES/prelude.sh"; . "$FIXTURES/cases/site.sh"; throwaway_accounts; mount --bind . /srv
+                   {script}'"#,
+                env!("CARGO_MANIFEST_DIR")
+            )
+        });
     }
 }
 
