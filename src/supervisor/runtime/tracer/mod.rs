@@ -59,8 +59,9 @@ pub(super) fn follow(supervisor: &'static Supervisor, first_fork: Stop, terminal
         // Bounded, so that a stream of ptrace stops cannot starve signals and timers.
         for _ in 0..64 {
             is_busy = tracer.handle_next_status(false)?;
+            watchdog.note_progress();
             if let Some(end) = tracer.end.take() {
-                tracer.end_session()?;
+                tracer.end_session(&watchdog)?;
                 terminal.restore(end.was_killed);
                 return Ok(end.status);
             }
@@ -98,13 +99,14 @@ impl Tracer {
     }
 
     /// Kills process 1, and with it the whole pid namespace, and reaps the tracees.
-    fn end_session(&mut self) -> sys::Result<()> {
+    fn end_session(&mut self, watchdog: &Watchdog) -> sys::Result<()> {
         if self.supervisor.tasks.get(self.init).is_some() {
             signal::send(self.init, libc::SIGKILL);
         }
         // Process 1 holds nothing, so we need not wait while the kernel takes its namespaces apart.
         while self.supervisor.tasks.all().iter().any(|task| task.id != self.init) {
             self.handle_next_status(true)?;
+            watchdog.note_progress();
         }
         Ok(())
     }

@@ -39,6 +39,11 @@ impl Watchdog {
         std::thread::Builder::new().spawn(count).map(|_| watchdog)
     }
 
+    /// Starts the count anew.
+    pub fn note_progress(&self) {
+        self.0.store(0, SeqCst);
+    }
+
     /// Runs a wait that needs no deadline, because it is for the next thing to do. The count starts anew after it.
     pub fn idle<T>(&self, wait: impl FnOnce() -> T) -> T {
         self.0.store(PAUSED, SeqCst);
