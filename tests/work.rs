@@ -24,7 +24,7 @@ mod review {
         the_prompt_shows_the_label_and_a_raise,
         viminfo_is_history_until_it_holds_a_register,
         bytes_and_lines_of_a_high_file_are_held,
-        a_source_of_a_million_lines_is_searched_whole,
+        a_source_with_more_lines_than_fit_is_searched_whole,
         what_could_not_be_examined_is_named,
         a_listed_name_is_held,
         a_name_from_a_high_file_is_held,

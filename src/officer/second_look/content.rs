@@ -10,8 +10,8 @@ use crate::officer::survey::Cursor;
 
 /// A shorter line is too likely to be in two files by chance.
 pub const SHORTEST_LINE: usize = 40;
-/// When the table has this many lines, which take about 36 MB, the candidates are searched and it is emptied.
-const MAX_LINES: usize = 900_000;
+/// When the table has this many lines, which take about 18 MB, the candidates are searched and it is emptied.
+const MAX_LINES: usize = 450_000;
 
 #[derive(Clone, Copy)]
 struct HighLine {
