@@ -32,6 +32,7 @@ cases!("site.sh" by run_case =>
     files_are_copied_with_internal_sftp,
     files_are_copied_with_an_sftp_server,
     pids_are_told_and_no_directory_is_added,
+    names_keep_seals_and_rules_cover_the_accounts_home,
     thirty_two_sessions_share_a_tree,
 );
 

@@ -95,6 +95,11 @@ fn agent() {
 }
 
 #[test]
+fn protect() {
+    play("docs/protect.md");
+}
+
+#[test]
 fn commands() {
     play("docs/commands.md");
 }
