@@ -56,7 +56,7 @@ pub fn of_kernel() -> Vec<Finding> {
             },
             _ => "use a kernel built with CONFIG_SECURITY_LANDLOCK, and in a container allow the landlock calls".into(),
         }),
-        finding("ptrace", probe::in_child(probe::traceme), |_| match sysctl("kernel.yama.ptrace_scope") {
+        finding("ptrace", probe::in_child(trace_a_child), |_| match sysctl("kernel.yama.ptrace_scope") {
             Some(2) => "run `sudo sysctl kernel.yama.ptrace_scope=1`".into(),
             Some(3) => "set kernel.yama.ptrace_scope=1 in /etc/sysctl.d, and reboot".into(),
             _ => "run outside any debugger or tracer, and in a container allow ptrace".into(),
@@ -129,6 +129,14 @@ fn namespaces() -> Vec<Finding> {
         findings.extend(["proc", "tmpfs", "devpts"].map(mounting));
     }
     findings
+}
+
+/// A session's processes are in a user namespace of ours, where we hold `CAP_SYS_PTRACE`. That is all that Yama
+/// asks for at `ptrace_scope` 2, so the probe is made in one too.
+fn trace_a_child() -> sys::Result<()> {
+    // If there are no user namespaces, their own finding says so.
+    let _ = enter(CloneFlags::empty());
+    probe::in_child(probe::traceme)
 }
 
 fn copy_own_descriptor() -> sys::Result<()> {
