@@ -1,4 +1,4 @@
-//! Reading and writing another process's memory. A partial transfer is `EFAULT`, as it would be in a syscall.
+//! Our own heap, and reading and writing another process's memory. A partial transfer is `EFAULT`, as it would be in a syscall.
 
 use super::{Errno, Result, checked};
 
@@ -8,6 +8,16 @@ fn span(address: u64, length: usize) -> libc::iovec {
 
 fn whole(moved: isize, length: usize) -> Result<()> {
     if checked(moved as i64)? == length as i64 { Ok(()) } else { Err(Errno::FAULT) }
+}
+
+/// Has all of our threads allocate from one heap. By default glibc gives each thread an arena of its own, and what
+/// is freed in one arena is of no use to the others. Call it before any thread is started.
+pub fn use_one_malloc_arena() {
+    // SAFETY: `mallopt` takes two integers. If it fails, that only costs memory.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
 }
 
 pub fn read(thread: i32, address: u64, into: &mut [u8]) -> Result<()> {

@@ -65,6 +65,7 @@ pub fn run(request: Launch) -> Result<Outcome> {
         report(panic);
         std::process::exit(OWN_FAILURE.into());
     }));
+    sys::memory::use_one_malloc_arena();
     let terminal = tracer::Terminal::remember();
     let (supervisor, first_fork, _registration) = launch::start(request)?;
     std::thread::Builder::new()

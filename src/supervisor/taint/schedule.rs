@@ -28,6 +28,8 @@ pub struct HashSchedule {
     needs_wakeup: bool,
     /// The number of files created since the last round.
     created: usize,
+    /// The same in the whole session. A slow writer creates few in each round, and its files must be retried too.
+    ever_created: usize,
 }
 
 impl HashSchedule {
@@ -59,8 +61,8 @@ impl HashSchedule {
 
     pub fn note_created(&mut self) -> Backpressure {
         let most = MAX_UNFINISHED.min(sys::descriptor_limit() / 8).max(4);
-        self.created += 1;
+        (self.created, self.ever_created) = (self.created + 1, self.ever_created + 1);
         self.request(false);
-        Backpressure { retries: self.created.is_multiple_of(most / 4), hashes_inline: self.created > most }
+        Backpressure { retries: self.ever_created.is_multiple_of(most / 4), hashes_inline: self.created > most }
     }
 }
