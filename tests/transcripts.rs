@@ -53,7 +53,14 @@ fn play_steps(steps: &[(String, String)], user: Option<u32>, wrap: impl Fn(Strin
 }
 
 fn play(page: &str) {
-    common::users().into_iter().for_each(|user| play_steps(&transcript(page, AS_USER), user, |script| script));
+    play_after("", page);
+}
+
+/// Plays a page in a shell that has run `setup`.
+fn play_after(setup: &str, page: &str) {
+    for user in common::users() {
+        play_steps(&transcript(page, AS_USER), user, |script| format!("{setup}\n{script}"));
+    }
 }
 
 /// In namespaces of its own, so that the account and `/srv/mls` vanish afterwards.
