@@ -219,7 +219,7 @@ impl RuleState {
             Effect::Label(rule) => !label.dominates(rule) && one.rule.pattern.is_after_literal(one.position),
             _ => true,
         };
-        self.label().is_some_and(|rule| !label.dominates(rule)) || self.begun().any(is_led_away)
+        self.is_readonly || self.label().is_some_and(|rule| !label.dominates(rule)) || self.begun().any(is_led_away)
     }
 
     /// Whether merging `other` would add nothing but patterns that have not begun.

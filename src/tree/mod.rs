@@ -35,7 +35,7 @@ use crate::sys::privilege::{privileged, with_dac_override};
 use crate::sys::stat::Stat;
 use crate::sys::{self, Errno};
 pub use journal_index::Asker;
-pub use names::{Remembered, companions_of};
+pub use names::{Remembered, companions_of, originals_of};
 pub use object_label::{LabelSource, ObjectLabel};
 use xattrs::{Location, XattrStore, Xattrs};
 

@@ -104,6 +104,11 @@ impl DirectoryNames {
         self.exact(name).into_iter().chain(self.of_original(name)).reduce(Remembered::join)
     }
 
+    /// Whether `label` dominates every record at any depth.
+    pub fn are_dominated_by(&self, label: &Label) -> bool {
+        self.all(b"").iter().all(|(_, record)| label.dominates(&record.label))
+    }
+
     /// Every record at any depth, with its path from this directory after `prefix`.
     fn all(&self, prefix: &[u8]) -> Vec<(NameKey, Remembered)> {
         let (mut found, mut waiting) = (Vec::new(), vec![(prefix.to_vec(), self.node.clone())]);
@@ -119,7 +124,7 @@ impl DirectoryNames {
 
 /// The names of which this is an editor's companion. There can be several: `a.orig~` belongs to `a.orig` and so
 /// to `a`, and Vim gives both `env` and `.env` the swap file `.env.swp`.
-pub(super) fn originals_of(name: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub fn originals_of(name: &[u8]) -> impl Iterator<Item = &[u8]> {
     fn split(name: &[u8]) -> Option<(&[u8], Option<&[u8]>)> {
         COMPANIONS.iter().find_map(|(before, after)| {
             let stem = name.strip_suffix(after.as_bytes())?;

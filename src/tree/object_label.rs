@@ -75,6 +75,12 @@ impl ObjectLabel {
         own.seal.as_ref().or(self.remembered_seal.as_deref().filter(|_| own.label.is_none()))
     }
 
+    /// Whether another session may see a lower label: one that started before a rule's link was made, or after the
+    /// rule was removed. Nothing that a session writes may be left to such a label.
+    pub fn rests_on_rule(&self) -> bool {
+        self.source != LabelSource::Attribute && self.place.rules.label().is_some()
+    }
+
     /// The pattern of the rule that gives the label, if one does.
     pub fn rule(&self) -> Option<&str> {
         self.place.rules.labelling_pattern().filter(|_| self.source == LabelSource::Rule)
@@ -91,6 +97,7 @@ impl ObjectLabel {
         let place = self.place.entry(name, true);
         place.rules.forbids_link_at(label)
             || place.holds_a_start()
+            || place.has_names_closed_to(label)
             || self.place.remembered(name).is_some_and(|record| !label.dominates(&record.label))
     }
 

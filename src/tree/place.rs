@@ -14,6 +14,7 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use super::names::{DirectoryNames, Remembered, originals_of};
+use crate::label::Label;
 use crate::policy::RuleState;
 
 /// Rules that start at absolute paths: at the tree, at the home, and at the targets of symbolic links.
@@ -97,6 +98,11 @@ impl Place {
     /// Whether anything below this directory is remembered.
     pub fn has_names(&self) -> bool {
         self.names.is_some()
+    }
+
+    /// Whether anything below this directory is remembered at a label that `label` does not dominate.
+    pub(super) fn has_names_closed_to(&self, label: &Label) -> bool {
+        self.names.as_ref().is_some_and(|names| !names.are_dominated_by(label))
     }
 
     /// Whether a rule starts below this directory, as one does at the target of a link.

@@ -160,7 +160,12 @@ impl Resolver {
             Some(zone_root) => zone_root.of_entry(None, true, &info.xattrs),
             None => self.inherited(above, stat.device()).of_entry(name, true, &info.xattrs),
         };
-        if let Some(place) = self.tree.anchored(self.home.ruled_as(&stat)) {
+        if let Some(mut place) = self.tree.anchored(self.home.ruled_as(&stat)) {
+            // A session can rename a directory that was once added, if it is inside one that is added now. The rules of
+            // its new path must hold too.
+            if zone_root.is_none() {
+                place.rules.merge(&effective.place.rules);
+            }
             effective.stored.place = place;
         }
         effective.is_other_tree = info.is_tree && !zone_root.is_some_and(|it| it.zone == Zone::Tree);

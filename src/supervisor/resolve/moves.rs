@@ -10,7 +10,7 @@ use crate::policy::{Rule, Sharing};
 use crate::supervisor::task::failure::{Checked, require};
 use crate::sys::{Errno, file};
 use crate::tree::xattrs::Xattrs;
-use crate::tree::{LabelSource, ObjectLabel, TreeLock, is_reserved};
+use crate::tree::{LabelSource, ObjectLabel, Remembered, TreeLock, is_reserved};
 
 /// The walk holds an fd for each directory above it.
 const MAX_DEPTH: usize = 128;
@@ -76,9 +76,22 @@ impl Resolver {
             } else if is_new_link && !old.forbids_link(name, &self.subject.label) {
                 return Err(top.refusal(Rule::RedirectingLink));
             }
+            // The records of a directory that was moved away stay, and the owner may yet save under those names.
+            let is_higher = |record: &Remembered| {
+                let own = object.effective.label.as_ref();
+                !self.subject.label.dominates(&record.label) && !own.is_some_and(|own| own.dominates(&record.label))
+            };
+            let catches_save =
+                |above: &ObjectLabel| above.place.remembered_for_original(name).filter(is_higher).is_some();
+            if catches_save(new) && !catches_save(old) {
+                return Err(top.refusal(Rule::Companion));
+            }
             if let Some(lock) = lock.filter(|_| object.effective.closed.is_none()) {
                 moved = new.of_entry(Some(name), is_directory, &keep_label(lock, (directory, name), &object, &moved)?);
                 self.warnings.note_named(&self.subject, &moved, || path.clone());
+                if let Some(record) = new.place.remembered(name).filter(is_higher) {
+                    self.warnings.note_too_low(path.clone(), Some(record.label));
+                }
             }
             if is_directory {
                 self.walk_moved(lock, (top, &object), (&moved, &path), depth + 1)?;

@@ -80,7 +80,8 @@ fn create_as(
     // Until its xattr is set, a new object inherits its directory's label, and a lower session could open it and keep
     // the fd. So in a lower directory it is made under a staging name, and renamed once labelled.
     // So is a directory in the home, which would pass for a stub until then, and be left out of inotify's events.
-    let is_lower = directory.effective.label.as_ref() != Some(&call.subject().label);
+    let above = &directory.effective;
+    let is_lower = above.label.as_ref() != Some(&call.subject().label) || above.rests_on_rule();
     let staged = (is_lower || kind == FileType::Directory && directory.layers.is_some()).then(staging_name);
     let first_name = staged.as_deref().unwrap_or(name);
     let made = call.with_umask(|| make(fd, first_name));

@@ -49,12 +49,12 @@ pub fn open(call: &Call, object: &Object, reads: bool, writes: bool) -> Checked<
 pub fn change<'a>(call: &Call, object: &'a Object) -> Checked<Writable<'a>> {
     let writable = object.writable(call.subject())?;
     // An unlabelled file with a hard link in a lower directory would be readable there, so label it first. So too
-    // one that has its label by its name: what the session writes must not fall if the owner renames it.
-    if !object.stat.is_directory()
-        && (object.stat.links() > 1 || object.effective.source != LabelSource::Directory)
-        && object.xattrs.label.is_none()
-        && object.zone() == Zone::Tree
-    {
+    // one that has its label by its name: what the session writes must not fall if the owner renames it. A directory's
+    // xattrs are written as a file's bytes are.
+    let could_fall = !object.stat.is_directory() && object.stat.links() > 1
+        || object.effective.source != LabelSource::Directory
+        || object.effective.rests_on_rule();
+    if could_fall && object.xattrs.label.is_none() && object.zone() == Zone::Tree {
         persist_label(&call.tree().lock()?, writable)?;
     }
     Ok(writable)

@@ -94,12 +94,18 @@ impl<'a> LinkSearch<'a> {
         stops
     }
 
+    /// Where a session can `chmod` a directory, its mode must not hide a link from the next session's search. Elsewhere
+    /// we look with no more access than the user has.
+    fn look_at<T>(&self, path: &Path, mut look: impl FnMut() -> sys::Result<T>) -> sys::Result<T> {
+        let is_in_tree = self.anchors.iter().any(|it| it.kind == AnchorKind::Tree && path.starts_with(&it.path));
+        if is_in_tree { with_dac_override(look) } else { look() }
+    }
+
     fn list(&mut self, here: &Unlisted) -> sys::Result<()> {
         let Unlisted { path, place, .. } = here;
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
         let open = || rustix::fs::openat2(CWD, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS);
-        // Outside the tree we look with no more access than the user has.
-        let mut entries = Dir::new(if path.starts_with(&self.tree.path) { with_dac_override(open) } else { open() }?)?;
+        let mut entries = Dir::new(self.look_at(path, open)?)?;
         while let Some(entry) = entries.read().transpose()?.filter(|_| !self.stops_at(here)) {
             let (name, directory) = (entry.file_name().to_bytes(), entries.fd()?);
             if name == b"." || name == b".." || is_reserved(name) {
@@ -134,17 +140,20 @@ impl<'a> LinkSearch<'a> {
         let fd = with_dac_override(|| file::open_path(directory, name))?;
         let stat = Stat::of(&fd)?;
         let Some(text) = link_text(fd.as_fd(), &stat)? else { return Ok(()) };
-        let Some((target, passed)) = resolve(&link.with_file_name(OsStr::from_bytes(&text))) else { return Ok(()) };
+        let Some((target, passed)) = self.resolve(&link, &text)? else { return Ok(()) };
         let location = Location { fd: fd.as_fd(), stat: &stat, entry: Some((directory, name)) };
         let own = self.tree.store.read(location).unwrap_or_default();
-        // A link that a session made at the rule's label is no way around the rule. Following it would let that
-        // session raise lower files.
-        let is_at_label = own.label.as_ref().zip(rules.label()).is_some_and(|(own, rule)| own.dominates(rule));
+        // A link that its session could make again under these rules is not followed, or sessions could raise lower
+        // files, and then write into what a lower session has mapped.
+        let is_allowed = match stat.is_file() {
+            true => !above.entry(name, false).rules.is_readonly,
+            false => own.label.as_ref().is_some_and(|own| !rules.forbids_link_at(own)),
+        };
         let is_sessions = own.origin.is_some();
         // A link that only lies in a matched directory, as a virtualenv's `python` may, must not hide the system.
         let is_users = self.anchors.iter().any(|it| it.kind != AnchorKind::System && target.starts_with(&it.path));
         let is_matched_itself = !above.rules.applies() && !is_sessions;
-        if is_sessions && is_at_label
+        if is_sessions && is_allowed
             || !is_users && !is_matched_itself
             || link.starts_with(&target)
             || Place::at(&self.top, &target, true).rules.includes(&rules)
@@ -160,6 +169,43 @@ impl<'a> LinkSearch<'a> {
         self.waiting.push_back(Unlisted::start(&self.top, &target));
         Ok(())
     }
+
+    /// Where `link` leads with this text, and the links on the way. The end need not exist. `None` if the links make
+    /// a loop, or lead from outside a site tree into or above it: a user's home must not choose labels there.
+    fn resolve(&self, link: &Path, text: &[u8]) -> sys::Result<Option<(PathBuf, Vec<PathBuf>)>> {
+        let barred = Some(&self.tree.path).filter(|tree| self.tree.site_group.is_some() && !link.starts_with(tree));
+        let (mut real, mut passed) = (PathBuf::new(), Vec::new());
+        let mut rest = link.with_file_name(OsStr::from_bytes(text));
+        loop {
+            let mut parts = rest.components();
+            match parts.next() {
+                None if barred.is_some_and(|tree| tree.starts_with(&real)) => return Ok(None),
+                None => return Ok(Some((real, passed))),
+                Some(Component::ParentDir) => _ = real.pop(),
+                Some(Component::CurDir) => {}
+                Some(part) => real.push(part),
+            }
+            rest = parts.as_path().to_owned();
+            if barred.is_some_and(|tree| real.starts_with(tree)) {
+                return Ok(None);
+            }
+            match self.look_at(&real, || rustix::fs::readlink(&real, Vec::new())) {
+                Ok(target) => {
+                    passed.push(real.clone());
+                    real.pop();
+                    rest = Path::new(OsStr::from_bytes(target.as_bytes())).join(rest);
+                }
+                // It is no link, or none that the user could follow.
+                Err(Errno::INVAL | Errno::NOENT | Errno::NOTDIR | Errno::ACCESS | Errno::NAMETOOLONG) => {}
+                Err(error) if real.starts_with(&self.tree.path) => return Err(error),
+                // A mount that does not answer must not stop every session.
+                Err(_) => {}
+            }
+            if passed.len() > MAX_SYMLINKS || real.as_os_str().len() > libc::PATH_MAX as usize {
+                return Ok(None);
+            }
+        }
+    }
 }
 
 /// A link's target, or the directory that a `.git` file stands for: see gitrepository-layout(5).
@@ -171,27 +217,4 @@ fn link_text(fd: BorrowedFd<'_>, stat: &Stat) -> sys::Result<Option<Vec<u8>>> {
     let reader = std::fs::File::from(file::open_for_reading(fd)?);
     reader.take(libc::PATH_MAX as u64).read_to_end(&mut bytes).map_err(|error| sys::errno(&error))?;
     Ok(bytes.strip_prefix(b"gitdir: ").map(|path| path.trim_ascii_end().to_vec()))
-}
-
-/// An absolute path without its links, and those links. Its end need not exist. `None` if the links make a loop.
-fn resolve(path: &Path) -> Option<(PathBuf, Vec<PathBuf>)> {
-    let (mut real, mut passed, mut rest) = (PathBuf::new(), Vec::new(), path.to_owned());
-    loop {
-        let mut parts = rest.components();
-        match parts.next() {
-            None => return Some((real, passed)),
-            Some(Component::ParentDir) => _ = real.pop(),
-            Some(Component::CurDir) => {}
-            Some(part) => real.push(part),
-        }
-        rest = parts.as_path().to_owned();
-        if let Ok(target) = real.read_link() {
-            passed.push(real.clone());
-            real.pop();
-            rest = target.join(rest);
-        }
-        if passed.len() > MAX_SYMLINKS || real.as_os_str().len() > libc::PATH_MAX as usize {
-            return None;
-        }
-    }
 }

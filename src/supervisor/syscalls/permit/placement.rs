@@ -8,9 +8,10 @@ use rustix::fs::FileType;
 use crate::policy::Rule;
 use crate::supervisor::resolve::{Call, Object, Zone};
 use crate::supervisor::task::failure::{Checked, Failure};
+use crate::sys::Errno;
 use crate::sys::stat::Stat;
 use crate::tree::xattrs::Xattrs;
-use crate::tree::{Remembered, TreeLock, companions_of};
+use crate::tree::{Remembered, TreeLock, companions_of, is_reserved, originals_of};
 
 /// Checks that the session may put an object of this kind under `name`.
 pub fn check(call: &Call, directory: &Object, name: &[u8], kind: FileType) -> Checked<()> {
@@ -21,7 +22,8 @@ pub fn check(call: &Call, directory: &Object, name: &[u8], kind: FileType) -> Ch
     // An editor writes into a backup file that is already there, which would then keep our lower label. And while
     // it has moved the file itself to its backup's name, the same holds for the file's name.
     let would_catch_a_save = above.place.remembered_for_original(name).is_some_and(is_closed)
-        || above.place.remembered(name).is_some_and(is_closed) && !companions_of(directory.as_fd(), name)?.is_empty();
+        || above.place.remembered(name).is_some_and(is_closed) && !companions_of(directory.as_fd(), name)?.is_empty()
+        || has_hidden_original(call, directory, name)?;
     let rule = if above.place.entry(name, kind == FileType::Directory).rules.is_readonly {
         Rule::ReadOnly
     } else if would_catch_a_save {
@@ -32,6 +34,17 @@ pub fn check(call: &Call, directory: &Object, name: &[u8], kind: FileType) -> Ch
         return Ok(());
     };
     Err(Failure::refused(rule, directory.path_of(name), None))
+}
+
+/// Whether `name` is a companion of an entry that the session may not see. One that a rule labels has no record.
+fn has_hidden_original(call: &Call, directory: &Object, name: &[u8]) -> Checked<bool> {
+    for original in originals_of(name).filter(|it| directory.zone() == Zone::Tree && !is_reserved(it)) {
+        match call.resolver().is_listed(directory, original) {
+            Ok(true) | Err(Errno::NOENT) => {}
+            is_listed => return Ok(!is_listed?),
+        }
+    }
+    Ok(false)
 }
 
 fn record_for(directory: &Object, object: &Object) -> Option<Remembered> {
