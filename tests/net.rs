@@ -8,6 +8,7 @@ cases!("net.sh":
     unlisted_hosts_keep_udp_at_their_label,
     nothing_else_leaves,
     a_wildcard_leads_to_no_private_address,
+    no_other_address_leads_to_a_closed_port_of_the_machine,
     a_client_hello_names_only_the_listed_server,
     unmodified_clients_work,
     what_a_host_sent_is_public_and_names_it,

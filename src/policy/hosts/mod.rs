@@ -152,14 +152,18 @@ impl HostRules {
             (_, Some((name, _)), _) => permit(format!("{name}:{port}")),
             (_, _, Some((name, _))) => Err((Rule::Host, format!("{name}:{port}"))),
             _ if !is_all_open => Err((Rule::Host, host_key(address))),
-            // A server on the loopback often listens on the machine's other addresses too.
-            _ => match self.of_address((LOOPBACK, port).into()) {
-                Some((1.., entry)) if own.is_none_or(|(it, _)| it == 0) && !is_open(entry) && is_local() => {
-                    Err((Rule::Host, format!("{LOCALHOST}:{port}")))
-                }
-                _ => permit(host_key(address)),
-            },
+            _ if self.is_closed_as_loopback(label, address) && is_local() => {
+                Err((Rule::Host, format!("{LOCALHOST}:{port}")))
+            }
+            _ => permit(host_key(address)),
         }
+    }
+
+    /// Whether an address is closed if it is this machine's: it has no entry, and its port is closed on the loopback.
+    /// A server there often listens on the machine's other addresses too.
+    pub fn is_closed_as_loopback(&self, label: &Label, address: SocketAddr) -> bool {
+        let own = |address| self.of_address(address).filter(|&(specificity, _)| specificity > 0);
+        own(address).is_none() && own((LOOPBACK, address.port()).into()).is_some_and(|(_, it)| !it.labels.contains(label))
     }
 
     /// Whether any ClientHello would be refused under this permit.

@@ -74,6 +74,14 @@ impl Network {
         for address in self.lookups.addresses(call, name, entry.is_wildcard())? {
             let address = SocketAddr::new(address, port);
             match self.rules.leads_to(self.label, entry, address) {
+                // The machine may have a public address, at which anyone can point a name under a wildcard.
+                Ok(())
+                    if entry.is_wildcard()
+                        && self.rules.is_closed_as_loopback(self.label, address)
+                        && is_local(address) =>
+                {
+                    refused = (Rule::Host, host_key((LOOPBACK, port).into()));
+                }
                 Ok(()) => addresses.push_back(address),
                 Err(Rule::Host) => refused = (Rule::Host, host_key(address)),
                 Err(rule) => refused = (rule, permit.host.clone()),

@@ -1,6 +1,6 @@
 //! Sockets and their addresses. We bind and connect our own copy of the program's socket.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::fs::{AtFlags, CWD, FileType, Mode, RenameFlags, ResolveFlags};
@@ -100,6 +100,18 @@ impl Address {
         }
     }
 
+    /// `0.0.0.0` is checked as the loopback. But the kernel takes it for the sender's own address, which `bind` or
+    /// `IP_PKTINFO` can make any of the machine's. So a socket of the host's is given `127.0.0.1` in its place.
+    fn as_checked(&self) -> Vec<u8> {
+        let is_any = |to: &SocketAddr| !self.is_own_network && to.ip().to_canonical() == Ipv4Addr::UNSPECIFIED;
+        match self.inet(false).filter(|to| is_any(to) && to.port() != 0) {
+            Some(to) if to.is_ipv6() => sockaddr::from_inet((Ipv4Addr::LOCALHOST.to_ipv6_mapped(), to.port()).into()),
+            // The family stays, since `connect` takes `AF_UNSPEC` as no address at all.
+            Some(_) => [&self.given[..4], &Ipv4Addr::LOCALHOST.octets(), &self.given[8..]].concat(),
+            None => self.given.clone(),
+        }
+    }
+
     fn path(&self) -> Option<&[u8]> {
         sockaddr::unix_path(&self.given).filter(|_| self.family == libc::AF_UNIX)
     }
@@ -115,9 +127,9 @@ impl Address {
     }
 
     /// For a Unix socket path, checks the socket file and returns it with an address under `/proc/self/fd`, so that a
-    /// rename cannot redirect the syscall (TOCTOU). Any other address is returned as it is.
+    /// rename cannot redirect the syscall (TOCTOU). Any other address is returned as it was checked.
     pub fn destination(&self, call: &Call) -> Checked<(Option<Object>, Vec<u8>)> {
-        let Some(path) = self.path() else { return Ok((None, self.given.clone())) };
+        let Some(path) = self.path() else { return Ok((None, self.as_checked())) };
         let file = call.find(libc::AT_FDCWD, path, true)?.existing()?;
         if file.zone() == Zone::System {
             return Err(file.refusal(Rule::Device));
