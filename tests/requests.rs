@@ -7,6 +7,8 @@ cases!("requests.sh":
     a_review_has_the_second_looks_findings,
     a_rejection_reaches_the_user,
     every_change_voids_it,
+    a_stand_in_voids_it,
+    an_unfinished_file_must_not_change,
     reading_a_file_does_not_void_it,
     an_open_writer_delays_it,
     no_session_answers_one,

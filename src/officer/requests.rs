@@ -95,7 +95,8 @@ impl<'a> Reviewing<'a> {
         );
         let (inventory, mut cursor) = (Inventory::load(tree)?, Cursor::new(tree));
         let unchanged = request.files.iter().try_for_each(|file| {
-            with_unchanged(&mut cursor, &inventory, locate(tree, &inventory, &request, file)?, file, |_, _| Ok(()))
+            let index = locate(tree, &inventory, &request, file)?;
+            with_unchanged(&mut cursor, &inventory, index, (&request, file), |_, _| Ok(()))
         });
         if self.void_if_changed(&mut request, unchanged)?.is_none() {
             return self.find_waiting(number).map(|request| (RequestView::of(&request, &tree.policy), None));
@@ -170,6 +171,10 @@ fn locate(tree: &Tree, inventory: &Inventory, request: &ReleaseRequest, file: &R
     // Equal content is not enough. The user could put harmless text there while a reviewer reads the file in a
     // session, and then put the requested content back.
     ensure!(!inventory.graph().is_written_since_request(object, request.number), changed("it was written"));
+    // The same goes for a harmless file that stands in under the name, or in a directory of the same name.
+    let is_named = |object| inventory.graph().is_named_since_request(object, request.number);
+    let was_moved = survey.ancestors(index).filter_map(|above| inventory.object_at(above)).any(is_named);
+    ensure!(!was_moved, changed("it or a directory above it was moved or linked"));
     Ok(index)
 }
 
@@ -178,7 +183,7 @@ fn with_unchanged<T>(
     cursor: &mut Cursor<'_>,
     inventory: &Inventory,
     index: usize,
-    file: &RequestedFile,
+    (request, file): (&ReleaseRequest, &RequestedFile),
     work: impl FnOnce(&OpenObject, &ReadLease<'_>) -> Result<T>,
 ) -> Result<T> {
     let (path, changed) = (&file.object.path, |how| FileChanged::error(file, how));
@@ -188,6 +193,11 @@ fn with_unchanged<T>(
     };
     // Lowering a file shows every name that it has, and only one was reviewed.
     ensure!(!found.info.has_other_links, changed("it has another hard link"));
+    // Another session may not have seen yet that the file was closed. Its next writes then start no new version,
+    // and only the ctime, which nobody can set, shows them.
+    let is_finished = |object| inventory.graph().was_finished_before_request(object, request.number);
+    let is_older = found.stat.ctime() / 1_000_000 <= request.time.into();
+    ensure!(is_older || inventory.object_at(index).is_some_and(is_finished), changed("it may have been written"));
     let reader = found.reader().with_context(|| format!("cannot open {path}"))?;
     let lease = match ReadLease::take(std::os::fd::AsFd::as_fd(&reader)) {
         Err(Errno::AGAIN) => bail!("{path} is open for writing: try again once it is closed"),

@@ -59,7 +59,9 @@ impl GraphBuilder {
                     bound_by_label(graph, object, content, record);
                 }
             }
-            Event::Request { number, .. } => drop(graph.requests.insert(number, VersionId::at(graph.versions.len()))),
+            Event::Request { number, .. } => {
+                graph.requests.insert(number, (VersionId::at(graph.versions.len()), record));
+            }
             Event::RaiseFound { object, label } => {
                 let (key, object) = (object.key, graph.objects.get_or_add(object));
                 graph[object].found_at(key, &label, record);
@@ -171,6 +173,7 @@ impl SessionReplay<'_> {
             Event::Link { by, object, .. } => {
                 if let Some(object) = self.graph.objects.with_key(object.key) {
                     self.graph[object].names = self.graph[object].names.saturating_add(1);
+                    self.graph[object].named_in = self.record;
                     self.named(object, by);
                 }
             }
@@ -193,6 +196,7 @@ impl SessionReplay<'_> {
                 // A move that keeps the name does not choose it.
                 let is_new_name = object.path.as_path().file_name() != to.as_path().file_name();
                 let (key, object) = (object.key, self.graph.objects.get_or_add(object));
+                self.graph[object].named_in = self.record;
                 if is_new_name {
                     self.named(object, by);
                 }
@@ -343,6 +347,8 @@ impl SessionReplay<'_> {
         let chain = self.chain(node);
         let ChainKind::Version(version) = self.graph[chain].kind else { return };
         self.graph[version].finish = Some((content, evidence));
+        let object = self.graph[version].object;
+        self.graph[object].finished_in = self.record;
         if evidence == Evidence::Copy {
             let source = of.and_then(|of| self.running.chains.get(&of));
             match source.filter(|_| self.graph[self.running.session].provenance) {

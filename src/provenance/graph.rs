@@ -65,8 +65,8 @@ pub struct ProvenanceGraph {
     /// How many versions and objects there were at the last gap in a repaired journal.
     pub(super) versions_before_gap: usize,
     pub(super) objects_before_gap: usize,
-    /// For each request for release, the first version that was begun after it.
-    pub(super) requests: rustc_hash::FxHashMap<u32, VersionId>,
+    /// For each request for release, the first version that was begun after it, and the number of its record.
+    pub(super) requests: rustc_hash::FxHashMap<u32, (VersionId, u64)>,
 }
 
 pub struct RecordedSession {

@@ -54,7 +54,18 @@ impl ProvenanceGraph {
 
     /// Whether a session has begun to write `object` since a request was made. True if the request is not on record.
     pub fn is_written_since_request(&self, object: ObjectId, number: u32) -> bool {
-        self.requests.get(&number).is_none_or(|&first| self[object].latest.is_some_and(|latest| latest >= first))
+        self.requests.get(&number).is_none_or(|&(first, _)| self[object].latest.is_some_and(|latest| latest >= first))
+    }
+
+    /// Whether a session has renamed or linked `object` since a request was made. True if the request is not on record.
+    pub fn is_named_since_request(&self, object: ObjectId, number: u32) -> bool {
+        self.requests.get(&number).is_none_or(|&(_, record)| self[object].named_in > record)
+    }
+
+    /// Whether the latest version of `object` was finished before a request was made.
+    pub fn was_finished_before_request(&self, object: ObjectId, number: u32) -> bool {
+        self[object].latest.is_some_and(|latest| self[latest].finish.is_some())
+            && self.requests.get(&number).is_some_and(|&(_, record)| self[object].finished_in < record)
     }
 
     /// What `object` was made from, nearest first. The flag says that the walk was cut short, after

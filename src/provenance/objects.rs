@@ -33,6 +33,9 @@ pub struct ObjectHistory {
     pub(super) opened: Option<i64>,
     pub(super) opener: Option<SessionId>,
     pub(super) latest: Option<VersionId>,
+    /// The numbers of the last records in which a session renamed or linked it, and finished a version of it.
+    pub(super) named_in: u64,
+    pub(super) finished_in: u64,
     /// The first state that read it. No earlier state of another node can hold its content, so a search can stop
     /// here.
     pub(super) first_read: Option<StateId>,
@@ -109,6 +112,8 @@ impl Objects {
                 opened,
                 opener,
                 latest,
+                named_in: 0,
+                finished_in: 0,
                 first_read,
             });
             id

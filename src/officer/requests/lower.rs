@@ -85,9 +85,9 @@ pub(super) fn files(tree: &Tree, inventory: &Inventory, request: &ReleaseRequest
     for &index in &plan.order {
         let Some(ItemOutcome::Lowered { to, share, .. }) = &plan.outcomes[index] else { continue };
         let (name, lock) = (survey.name(tree, index), tree.lock()?);
-        let lowered = match indices.iter().position(|&requested| requested == index) {
-            Some(place) => with_unchanged(&mut cursor, inventory, index, &request.files[place], |found, lease| {
-                let new = record(index, found, to, None, Some(request.files[place].content))?;
+        let lowered = match indices.iter().zip(&request.files).find(|(requested, _)| **requested == index) {
+            Some((_, file)) => with_unchanged(&mut cursor, inventory, index, (request, file), |found, lease| {
+                let new = record(index, found, to, None, Some(file.content))?;
                 let is_set = set_xattrs_while(&lock, found, &new, || lease.still_holds()).is_ok();
                 ensure!(is_set, "it is being opened for writing, or cannot be labelled: approve again");
                 Ok(())

@@ -76,7 +76,7 @@ pub(super) fn files(
             .iter()
             .take(MAX_UNEXAMINED)
             .map(|(name, why)| format!("{name} could not be compared, since {why}"));
-        let start = with_unchanged(&mut cursor, inventory, index, file, |found, lease| {
+        let start = with_unchanged(&mut cursor, inventory, index, (request, file), |found, lease| {
             let mut start = vec![0; START];
             let length = rustix::io::pread(found.reader()?, &mut start[..], 0)?;
             ensure!(lease.still_holds(), "{} is being opened for writing: try again", file.object.path);

@@ -163,7 +163,8 @@ impl HostRules {
     /// A server there often listens on the machine's other addresses too.
     pub fn is_closed_as_loopback(&self, label: &Label, address: SocketAddr) -> bool {
         let own = |address| self.of_address(address).filter(|&(specificity, _)| specificity > 0);
-        own(address).is_none() && own((LOOPBACK, address.port()).into()).is_some_and(|(_, it)| !it.labels.contains(label))
+        own(address).is_none()
+            && own((LOOPBACK, address.port()).into()).is_some_and(|(_, it)| !it.labels.contains(label))
     }
 
     /// Whether any ClientHello would be refused under this permit.
