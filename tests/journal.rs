@@ -12,6 +12,7 @@ mod repair {
     crate::cases!("repair.sh":
         what_the_damage_could_touch_stays_and_the_rest_is_lowered,
         no_lost_line_lets_a_secret_down,
+        a_lost_read_frees_no_pasted_line,
         a_lost_raise_still_counts,
         a_journal_that_no_session_can_append_to_is_repaired,
         a_running_session_goes_on_in_the_repaired_journal,

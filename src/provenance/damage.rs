@@ -8,6 +8,7 @@
 //! | A write of a file | The file no longer has the hash that is on record |
 //! | A write of a program or of a directory's xattrs, which readers do not hash | Versions from before the gap no longer account for them: see [`ProvenanceGraph::may_have_lost_writes`] |
 //! | A raise, or an open by another user | It shows on the disk. If the object is gone, `Missing` makes what was read from it Public at the reader's label |
+//! | A read of a high file | The second look counts every high file in the tree as read |
 //! | The end of a run of `odef` | The run counts as over, so no later `odef` finishes it unasked |
 
 use super::event::ObjectRef;
@@ -33,7 +34,7 @@ impl ProvenanceGraph {
 
     /// Records may be missing here.
     pub(super) fn mark_gap(&mut self) {
-        self.versions_before_gap = self.versions.len();
+        (self.has_gap, self.versions_before_gap) = (true, self.versions.len());
         // Those before `objects_before_gap` have been through this once, which keeps many gaps linear.
         for history in &mut self.objects.rows[self.objects_before_gap..] {
             history.has_met_gap = !history.is_removed();

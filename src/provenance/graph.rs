@@ -62,6 +62,8 @@ pub struct ProvenanceGraph {
     pub(super) versions: Vec<RecordedVersion>,
     pub(super) chains: Vec<Chain>,
     pub(super) states: Vec<NodeState>,
+    /// Whether the journal was repaired, and may lack records.
+    pub has_gap: bool,
     /// How many versions and objects there were at the last gap in a repaired journal.
     pub(super) versions_before_gap: usize,
     pub(super) objects_before_gap: usize,

@@ -158,7 +158,7 @@ impl<'a> Examination<'a> {
             if let Some(label) = label.filter(|_| !is_low && !is_system && !is_candidate.contains(&index))
                 && (!is_owned || !entry.is_dotfile && is_anothers())
             {
-                let was_read = object.is_some_and(|object| read.contains(&object));
+                let was_read = graph.has_gap || object.is_some_and(|object| read.contains(&object));
                 high.push(HighObject { entry: Some(index), object, label, size: info.size, is_owned, was_read });
             }
         }
