@@ -11,6 +11,7 @@ cases!("lasting.sh":
     no_move_gets_out_from_under_a_rule,
     a_rule_on_a_link_covers_its_target,
     readonly_holds_by_every_route,
+    readonly_holds_for_moves_in_the_home,
     no_detour_catches_a_save,
     a_closed_directory_hides_no_link,
     a_sessions_link_neither_raises_nor_redirects,

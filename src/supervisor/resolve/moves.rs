@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 
 use rustix::fs::{Dir, FileType};
 
-use super::{Object, Resolver};
+use super::{Object, Resolver, Zone};
 use crate::policy::{Rule, Sharing};
 use crate::supervisor::task::failure::{Checked, require};
 use crate::sys::{Errno, file};
@@ -32,6 +32,10 @@ impl Resolver {
     pub fn prepare_move(&self, lock: &TreeLock<'_>, directory: &Object, new: &ObjectLabel, path: &[u8]) -> Checked<()> {
         // The first walk only checks, so that a move that is refused leaves all as it was.
         self.walk_moved(None, (directory, directory), (new, path), 0)?;
+        // All that is in the stored home has one label, and one on a stub would make it show.
+        if directory.zone() == Zone::Home {
+            return Ok(());
+        }
         self.walk_moved(Some(lock), (directory, directory), (new, path), 0)
     }
 

@@ -98,14 +98,15 @@ fn persist_inherited(
 ) -> Checked<Xattrs> {
     let (mut xattrs, is_directory) = (object.xattrs.clone(), object.stat.is_directory());
     placement::check(call, directory, name, object.stat.kind())?;
-    if object.zone() != Zone::Tree {
-        return Ok(xattrs);
-    }
-    let (old, new) = (&object.effective, directory.effective.of_entry(Some(name), is_directory, &Ok(xattrs.clone())));
-    if is_directory {
+    let old = &object.effective;
+    if is_directory && object.zone().is_persistent() {
         let kept = directory.effective.of_entry(Some(name), true, &Ok(old.persisted(&xattrs)));
         call.resolver().prepare_move(lock, &object, &kept, &directory.path_of(name))?;
     }
+    if object.zone() != Zone::Tree {
+        return Ok(xattrs);
+    }
+    let new = directory.effective.of_entry(Some(name), is_directory, &Ok(xattrs.clone()));
     if old.would_change_to(&new) {
         xattrs = permit::persist_label(lock, object)?;
     }
