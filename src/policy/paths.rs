@@ -23,11 +23,11 @@ pub struct PathRule {
 pub struct PathRules(pub Vec<Arc<PathRule>>);
 
 impl PathRules {
-    /// The state at the root of a home, or else of the tree. Rules of different `edition`s can be merged
+    /// The state at the root of a home, or else of the tree. Rules of different `revision`s can be merged
     /// into one state, and an exception then cancels only those of its own.
-    pub fn start(&self, in_home: bool, edition: usize) -> RuleState {
+    pub fn start(&self, in_home: bool, revision: usize) -> RuleState {
         let starts = self.0.iter().enumerate().filter_map(|(index, rule)| {
-            Some(PendingRule::new(rule.clone(), (edition, index), rule.pattern.start(in_home)?))
+            Some(PendingRule::new(rule.clone(), (revision, index), rule.pattern.start(in_home)?))
         });
         RuleState { pending: PendingRules::of(starts.collect()), ..RuleState::default() }
     }
@@ -39,7 +39,7 @@ struct PendingRule {
     /// What the next name must have to match. With it, most rules are passed over in a few instructions.
     needed: ByteSet,
     rule: Arc<PathRule>,
-    /// The rule's edition and index.
+    /// The rule's revision and index.
     order: (usize, usize),
     position: MatchPosition,
 }
@@ -265,7 +265,7 @@ mod tests {
     }
 
     #[test]
-    fn an_exception_cancels_only_rules_of_its_edition() {
+    fn an_exception_cancels_only_rules_of_its_revision() {
         let mut start = rules("paths.a = 3").start(false, 0);
         start.merge(&rules("[paths]\n'*' = 1\n'!a' = 0").start(false, 1));
         assert_eq!(

@@ -101,7 +101,7 @@ impl<'a> Call<'a> {
 
     /// An inherited fd without a label is the caller's choice. Any other object must be dominated.
     fn check_visible(&self, object: Object) -> Checked<Object> {
-        if self.inherited.is_callers_choice(&object) { Ok(object) } else { self.resolver().check_visible(object) }
+        if self.inherited.is_unlabelled_inherited(&object) { Ok(object) } else { self.resolver().check_visible(object) }
     }
 
     /// The object that an argument names. The lookup fails unless the session dominates it.

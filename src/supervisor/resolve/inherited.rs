@@ -44,7 +44,7 @@ impl InheritedFds {
     /// Whether this is a file that the caller opened as `>>` does, and that the session could not write otherwise.
     /// The session may add to it, but cannot change or remove what it already holds.
     pub fn is_append_only(&self, object: &Object) -> bool {
-        self.is_callers_choice(object) && self.access(&object.stat).is_some_and(|access| access.only_appends())
+        self.is_unlabelled_inherited(object) && self.access(&object.stat).is_some_and(|access| access.only_appends())
     }
 
     /// If not, no syscall needs to be checked with [`InheritedFds::is_append_only`].
@@ -105,7 +105,7 @@ impl InheritedFds {
     }
 
     /// Whether the object was inherited and has no label, so that no label check applies to it.
-    pub fn is_callers_choice(&self, object: &Object) -> bool {
+    pub fn is_unlabelled_inherited(&self, object: &Object) -> bool {
         (object.effective.label.is_none() || object.zone() == Zone::Anonymous) && self.access(&object.stat).is_some()
     }
 }

@@ -56,8 +56,8 @@ struct OpenedFile {
     directory: Weak<Directory>,
     /// Its name there, if it has no label of its own. A rename changes its ctime.
     name: Option<Arc<[u8]>>,
-    /// The edition of the policy's rules under which `effective` was found.
-    edition: usize,
+    /// The revision of the policy's rules under which `effective` was found.
+    revision: usize,
 }
 
 /// The files that were opened lately, in two generations. When the newer is full, the older is dropped.
@@ -82,7 +82,7 @@ impl Resolver {
             effective: object.effective.clone(),
             directory: object.entry.as_ref().map_or_else(Weak::new, |(directory, _)| Arc::downgrade(directory)),
             name: object.entry.as_ref().filter(|_| object.xattrs.label.is_none()).map(|(_, name)| name[..].into()),
-            edition: self.edition.load(Relaxed),
+            revision: self.revision.load(Relaxed),
         };
         let [recent, older] = &mut self.opened.lock().0;
         if recent.len() >= CAPACITY {
@@ -163,11 +163,11 @@ impl Resolver {
         let zone = self.devices.get(&stat.device()).copied().or(self.is_stand_in(&stat).then_some(Zone::System));
         if let Some(zone) = zone.or_else(|| self.anonymous_devices.holds(fd.as_fd(), &stat).then_some(Zone::Anonymous))
         {
-            let label = zone.is_private().then(|| self.subject.label.clone());
+            let label = zone.is_session_local().then(|| self.subject.label.clone());
             return Ok(plain(EffectiveLabel::new(zone, label), Xattrs::default(), false));
         }
         let cached = self.opened.lock().find(&stat).cloned();
-        let has_same_rules = cached.as_ref().is_some_and(|cached| cached.edition == self.edition.load(Relaxed));
+        let has_same_rules = cached.as_ref().is_some_and(|cached| cached.revision == self.revision.load(Relaxed));
         if let Some(OpenedFile { ctime, xattrs, effective, directory, name, .. }) = &cached {
             let is_unchanged =
                 has_same_rules && *ctime == Some(stat.ctime()) || stat.kind() == FileType::CharacterDevice;

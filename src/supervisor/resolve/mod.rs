@@ -64,7 +64,7 @@ pub struct Resolver {
     /// The memfds that stand in for system files: see [`Resolver::stand_in`].
     stand_ins: Mutex<indexmap::IndexSet<FileId>>,
     /// What [`Tree::refresh`] last returned.
-    edition: AtomicUsize,
+    revision: AtomicUsize,
     pub warnings: warnings::ClosingWarnings,
 }
 
@@ -90,7 +90,7 @@ impl Resolver {
             directories,
             opened: Mutex::default(),
             stand_ins: Mutex::default(),
-            edition: AtomicUsize::new(0),
+            revision: AtomicUsize::new(0),
             warnings: Default::default(),
         };
         // A lookup of `.mls` is refused by name, but the caller could pass in an fd of it.
@@ -114,7 +114,7 @@ impl Resolver {
                 Zone::Proc => EffectiveLabel::new(*zone, None),
                 _ => EffectiveLabel::new(*zone, Some(resolver.subject.label.clone())),
             };
-            if zone.is_private() || *zone == Zone::Proc {
+            if zone.is_session_local() || *zone == Zone::Proc {
                 resolver.devices.insert(stat.device(), *zone);
             }
             resolver.zone_roots.entry(stat.file_id()).or_insert(effective);
@@ -142,7 +142,7 @@ impl Resolver {
     /// one of the session's own does not become the session's: it is a part of the system.
     fn inherited(&self, above: &EffectiveLabel, device: u64) -> EffectiveLabel {
         let is_mounted_in =
-            (above.zone.is_private() || above.zone == Zone::Proc) && !self.devices.contains_key(&device);
+            (above.zone.is_session_local() || above.zone == Zone::Proc) && !self.devices.contains_key(&device);
         if is_mounted_in { EffectiveLabel::new(Zone::System, None) } else { above.clone() }
     }
 
@@ -189,7 +189,7 @@ impl Resolver {
     ///
     /// Every lookup starts here, so this is where new rules and remembered names are taken up.
     fn directory(&self, directory: Arc<Directory>, mut stat: Stat) -> sys::Result<Object> {
-        self.edition.store(self.tree.refresh()?, Relaxed);
+        self.revision.store(self.tree.refresh()?, Relaxed);
         for _ in 0..MAX_CLIMBS {
             match self.climb(directory.clone(), stat) {
                 Err(Errno::STALE) => stat = Stat::of(&directory)?,

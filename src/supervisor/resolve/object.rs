@@ -41,7 +41,7 @@ impl Zone {
     }
 
     /// Whether all that is here is the session's own, at its label.
-    pub fn is_private(self) -> bool {
+    pub fn is_session_local(self) -> bool {
         matches!(self, Zone::Scratch | Zone::Terminals | Zone::Anonymous)
     }
 }
@@ -104,7 +104,7 @@ impl EffectiveLabel {
     /// file systems every change is refused, whatever the label.
     fn label_for_change(&self, subject: &Subject) -> Result<&Label, Rule> {
         self.enterable_by(subject)?;
-        let label = self.label.as_ref().filter(|_| self.zone.is_persistent() || self.zone.is_private());
+        let label = self.label.as_ref().filter(|_| self.zone.is_persistent() || self.zone.is_session_local());
         label.ok_or(Rule::System).and_then(|it| if self.place.rules.is_readonly { Err(Rule::ReadOnly) } else { Ok(it) })
     }
 

@@ -178,7 +178,7 @@ fn answer(supervisor: &'static Supervisor, notification: Notification<'_>) {
         Ok(Reply::Value(value)) => Ok(value),
         Ok(Reply::Descriptor { fd, close_on_exec }) => install_fd(&notification, &task, pinning, fd, close_on_exec),
         // Only the tracer can run an exit check. The tracee has put `OPENAT2_TAG` on an `O_PATH` open by itself.
-        Ok(Reply::Then(_)) => Err(Errno::INVAL),
+        Ok(Reply::CheckAtExit(_)) => Err(Errno::INVAL),
         Err(error) => Err(error),
     };
     match result {

@@ -1,4 +1,4 @@
-//! Creating objects, each with the session's label from its first instant.
+//! Creating objects, each of which has the session's label before any session can look it up.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 

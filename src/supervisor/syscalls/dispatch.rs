@@ -127,7 +127,7 @@ fn by_name(name: &str) -> Option<Handler> {
 
         "socket" => |c, p| socket::socket(c, p.recorder, p.network),
         "getpeername"   => |c, p| socket::peer_address(c, p.network),
-        "socketpair"    => |c, p| transfer::create_channel(c, p.recorder, Reply::Then(ExitCheck::SocketPair(c.word(3)))),
+        "socketpair"    => |c, p| transfer::create_channel(c, p.recorder, Reply::CheckAtExit(ExitCheck::SocketPair(c.word(3)))),
         "bind"          => |c, p| socket::bind(c, p.recorder, p.network),
         "connect"       => |c, p| socket::connect(c, p.recorder, p.network),
         "sendto"        => |c, p| if c.word(4) == 0 { transfer::between_descriptors(c, p.recorder, p.watchers) } else { send::sendto(c, p.recorder, p.network) },

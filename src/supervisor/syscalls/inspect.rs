@@ -105,5 +105,5 @@ fn enter(call: &Call, directory: &Object, is_astray: bool) -> Checked<Reply> {
     let path =
         if is_astray { resolver.stored_layer(directory)?.and_then(|it| resolver.path_for_kernel(&it)) } else { None };
     call.task.cwd.begin_chdir();
-    Ok(Reply::Then(ExitCheck::Chdir { path }))
+    Ok(Reply::CheckAtExit(ExitCheck::Chdir { path }))
 }

@@ -50,8 +50,8 @@ pub struct HandlerParts {
     pub pids: Option<&'static crate::tree::pids::PidSlot>,
 }
 
-/// Runs a syscall's handler. What it recorded is in the journal before the program gets the reply. A refusal
-/// is journalled with its rule, and the program gets `EACCES`.
+/// Runs a syscall's handler. If it succeeds, the flows and changes that it recorded are in the journal before the
+/// program gets the reply. A refusal goes into the next batch with its rule, and the program gets `EACCES`.
 pub fn answer(call: &Call, parts: &HandlerParts) -> sys::Result<Reply> {
     let (handler, recorder) = (dispatch::handler(call.name).ok_or(Errno::NOSYS)?, parts.recorder);
     recorder.syscall_returned(&call.task);

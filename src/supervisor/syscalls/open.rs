@@ -2,6 +2,7 @@
 //!
 //! The supervisor resolves the path to an fd, checks that object's label, reopens the same fd, and installs the result
 //! in the tracee. The kernel never reads the tracee's path, so changing it after the check gains nothing.
+//! `O_PATH` is the exception: see [`open()`].
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
@@ -84,7 +85,7 @@ pub fn open(
     );
     let request = OpenRequest { directory, path: call.path(path)?, flags, mode, how: ResolveFlags::empty() };
     if flags.contains(OFlags::PATH) {
-        return Ok(Reply::Then(match request.find_for_kernel(call)? {
+        return Ok(Reply::CheckAtExit(match request.find_for_kernel(call)? {
             (_, None) => ExitCheck::PathFd,
             (_, path) => ExitCheck::PathFdByOpenat { flags: flags.bits() as i32, path },
         }));
@@ -104,7 +105,7 @@ pub fn openat2(call: &Call, recorder: &Recorder, affinity: &Affinity, network: &
     require(!(how.contains(ResolveFlags::CACHED) && (creates || flags.contains(OFlags::TRUNC))), Errno::AGAIN)?;
     let is_o_path = flags.contains(OFlags::PATH);
     if !is_o_path && call.word(5) as u32 != OPENAT2_TAG as u32 {
-        return Ok(Reply::Then(ExitCheck::TaggedOpenat2));
+        return Ok(Reply::CheckAtExit(ExitCheck::TaggedOpenat2));
     }
     let request = OpenRequest {
         directory: call.int(0),
@@ -124,7 +125,7 @@ pub fn openat2(call: &Call, recorder: &Recorder, affinity: &Affinity, network: &
     // The other `RESOLVE_*` flags can only fail a lookup, and ours has passed. `RESOLVE_IN_ROOT` changes where the path
     // leads, so the `openat` gets the resolved path.
     let path = how.contains(ResolveFlags::IN_ROOT).then(|| file::path_of_fd(&object)).transpose()?.or(path);
-    Ok(Reply::Then(ExitCheck::PathFdByOpenat { flags: flags.bits() as i32, path }))
+    Ok(Reply::CheckAtExit(ExitCheck::PathFdByOpenat { flags: flags.bits() as i32, path }))
 }
 
 /// Opens or creates the object, for any open without `O_PATH`.
@@ -247,7 +248,7 @@ fn open_existing(
         recorder.opening(&call.task, tasks, object, flags)?;
         return open_special(call, recorder, object, flags).map(Arc::new);
     }
-    let changes = (writes(flags) || truncates) && (object.zone().is_persistent() || object.zone().is_private());
+    let changes = (writes(flags) || truncates) && (object.zone().is_persistent() || object.zone().is_session_local());
     if changes {
         recorder.before_writable_open(object);
     }

@@ -16,7 +16,7 @@ use crate::tree::{LabelSource, TreeLock};
 /// Checks that the session may open `object` with this access. The kernel checks Unix permissions afterwards.
 pub fn open(call: &Call, object: &Object, reads: bool, writes: bool) -> Checked<()> {
     let inherited = call.inherited;
-    if let Some(access) = inherited.access(&object.stat).filter(|_| inherited.is_callers_choice(object)) {
+    if let Some(access) = inherited.access(&object.stat).filter(|_| inherited.is_unlabelled_inherited(object)) {
         // An inherited fd may be reopened, as through `/dev/stdout`, with no more access than it already has.
         if (access.reads || !reads) && (access.writes || !writes) {
             return Ok(());

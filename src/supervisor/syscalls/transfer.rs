@@ -36,7 +36,7 @@ pub fn descriptors(name: Sysno, arguments: &[u64; 6]) -> (Option<i32>, Option<i3
 /// The object behind an fd that is about to be read, if the session may read it.
 fn source(call: &Call, number: i32) -> Checked<Object> {
     let object = call.descriptor(number)?;
-    if !call.inherited.is_callers_choice(&object) {
+    if !call.inherited.is_unlabelled_inherited(&object) {
         object.readable(call.subject())?;
     }
     Ok(object)

@@ -44,7 +44,7 @@ fn copy_out(call: &Call, value: &[u8], (address, size): Buffer) -> Checked<Reply
 /// Checks and records that the tracee reads an object's xattrs.
 fn record_read(call: &Call, recorder: &Recorder, object: &Object) -> Checked<()> {
     object.readable(call.subject())?;
-    if object.zone() == Zone::Unlocated && !call.inherited.is_callers_choice(object) {
+    if object.zone() == Zone::Unlocated && !call.inherited.is_unlabelled_inherited(object) {
         return Err(object.refusal(Rule::System));
     }
     recorder.reading_metadata(&call.task, call.tasks, object)

@@ -114,7 +114,7 @@ impl ChannelKey {
             Some(Device::Slave(number)) if writes => Self::PtyOutput(number),
             Some(Device::Slave(number)) => Self::PtyInput(number),
             _ if object.stat.device() == anonymous.pipes => Self::Pipe(file_id),
-            _ if object.zone().is_private() || object.stat.is_file() => Self::Named(file_id),
+            _ if object.zone().is_session_local() || object.stat.is_file() => Self::Named(file_id),
             _ if writes => Self::Outside,
             _ => Self::Unknown,
         }))

@@ -59,7 +59,7 @@ impl SessionFacts {
 
     /// The identity of an object in the journal, whatever its name.
     pub fn journal_key(&self, object: &Object) -> ObjectKey {
-        if !object.zone().is_private() {
+        if !object.zone().is_session_local() {
             return object.xattrs.key(&object.stat);
         }
         // Private objects have no xattr to hold an id. Their file systems never reuse an inode number, so that will do.
@@ -112,13 +112,13 @@ impl SessionFacts {
 }
 
 /// Whether a session created an object, so that the journal knows what it holds.
-pub fn is_owned(object: &Object) -> bool {
-    object.zone().is_private() || object.xattrs.origin.is_some() && object.zone() != Zone::System
+pub fn is_session_created(object: &Object) -> bool {
+    object.zone().is_session_local() || object.xattrs.origin.is_some() && object.zone() != Zone::System
 }
 
 /// Whether an object is in the tree, the home or the session's private space: the places that a session can write.
 pub fn is_in_writable_zone(object: &Object) -> bool {
-    object.zone().is_persistent() || object.zone().is_private()
+    object.zone().is_persistent() || object.zone().is_session_local()
 }
 
 /// The upper bound on what an object holds: its label, joined with its seal's 2ISL.

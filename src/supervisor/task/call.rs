@@ -39,7 +39,7 @@ pub enum Reply {
     /// this is never the reply to a check of a path or address, unless the tracer verifies the outcome.
     Proceed,
     /// The kernel does the syscall, and the tracer stops the thread at its exit for this check.
-    Then(ExitCheck),
+    CheckAtExit(ExitCheck),
 }
 
 pub const DONE: Checked<Reply> = Ok(Reply::Value(0));

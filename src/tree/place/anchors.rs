@@ -48,7 +48,7 @@ pub struct Anchors {
     anchors: Vec<Anchor>,
     /// Each set of rules that the policy has had since the tree was opened. They all hold: an editor may be
     /// caught with half of the file written, and that must uncover nothing.
-    editions: Vec<PathRules>,
+    revisions: Vec<PathRules>,
     /// The policy's inode and ctime when it was last read, if that was stable.
     policy_read: Option<(FileId, Time)>,
     /// When the files were last looked at, and when this process last changed one.
@@ -82,17 +82,17 @@ impl Anchors {
             Ok(Anchor { kind, path, file_id, key, place: Place::default() })
         };
         let anchors = found.into_iter().map(anchor).collect::<sys::Result<_>>()?;
-        if self.editions.is_empty() {
-            self.editions.push(tree.policy.paths.clone());
+        if self.revisions.is_empty() {
+            self.revisions.push(tree.policy.paths.clone());
         }
         self.apply_rules(tree, anchors)
     }
 
     fn apply_rules(&mut self, tree: &Tree, mut anchors: Vec<Anchor>) -> sys::Result<()> {
         let mut top = RuleTrie::default();
-        for (edition, rules) in self.editions.iter().enumerate() {
+        for (revision, rules) in self.revisions.iter().enumerate() {
             for anchor in anchors.iter().filter(|anchor| anchor.kind != AnchorKind::System) {
-                let start = rules.start(anchor.kind == AnchorKind::Home, edition);
+                let start = rules.start(anchor.kind == AnchorKind::Home, revision);
                 let is_added = anchor.kind == AnchorKind::Tree && anchor.path != tree.path;
                 // Both apply, or a session could shed the root's rules by making its directory look like Git's.
                 if is_added && crate::tree::added::is_git_directory(&anchor.path) {
@@ -125,10 +125,10 @@ impl Anchors {
             bytes => bytes.map_err(|error| sys::errno(&error))?,
         };
         let changed = (bytes != tree.policy.text.as_bytes()).then(|| Policy::parse(&bytes).ok()).flatten();
-        if let Some(policy) = changed.filter(|policy| !self.editions.contains(&policy.paths)) {
-            self.editions.push(policy.paths);
+        if let Some(policy) = changed.filter(|policy| !self.revisions.contains(&policy.paths)) {
+            self.revisions.push(policy.paths);
             let anchors = self.anchors.clone();
-            self.apply_rules(tree, anchors).inspect_err(|_| drop(self.editions.pop()))?;
+            self.apply_rules(tree, anchors).inspect_err(|_| drop(self.revisions.pop()))?;
         }
         self.policy_read = is_stable.then_some(version);
         Ok(())
@@ -156,7 +156,7 @@ impl Tree {
             anchors.read_policy(self)?;
             anchors.checked = Some(now);
         }
-        Ok(anchors.editions.len())
+        Ok(anchors.revisions.len())
     }
 
     /// The place of a directory, if it is an anchor.

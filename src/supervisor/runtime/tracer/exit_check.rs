@@ -57,7 +57,7 @@ impl Tracer {
         let (number, arguments) = registers.syscall();
         let planned = self.traced_call(&task, number, &arguments).and_then(|name| {
             match self.supervisor.answer(&RawCall::new(self.supervisor, task.clone(), name, arguments))? {
-                Reply::Then(exit_check) => rewrite_syscall(&mut registers, &exit_check, &task)
+                Reply::CheckAtExit(exit_check) => rewrite_syscall(&mut registers, &exit_check, &task)
                     .map(|()| PendingExitCheck { exit_check, name, arguments }),
                 _ => Err(Errno::NOSYS),
             }
@@ -121,7 +121,7 @@ impl Tracer {
             ExitCheck::Chdir { .. } => resolver.may_enter(&resolver.in_view(resolver.current_directory(task)?)?),
             ExitCheck::PathFd | ExitCheck::PathFdByOpenat { .. } => {
                 let object = resolver.locate(task.descriptor(result)?)?;
-                if self.supervisor.inherited.is_callers_choice(&object) {
+                if self.supervisor.inherited.is_unlabelled_inherited(&object) {
                     Ok(())
                 } else {
                     resolver.check_visible(object).map(drop)

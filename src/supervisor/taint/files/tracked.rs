@@ -84,7 +84,7 @@ impl TrackedFile {
 
     /// Gives the file's vertex the seal that is on disk, and returns the vertex.
     pub fn load_seal(&self, session: &SessionFacts, graph: &mut TaintGraph, object: &Object) -> sys::Result<VertexId> {
-        if object.zone().is_private() {
+        if object.zone().is_session_local() {
             return Ok(self.vertex);
         }
         // The officer may have released the seal, or `object` may have been looked up before this

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use crate::provenance::{self, Content, Event, Evidence, Node};
 use crate::supervisor::resolve::{Object, Zone};
 use crate::supervisor::taint::graph::{TaintGraph, VertexId, VertexKind};
-use crate::supervisor::taint::session::is_owned;
+use crate::supervisor::taint::session::is_session_created;
 use crate::tree::content::PastTheEnd;
 
 pub struct WrittenVersion {
@@ -32,7 +32,7 @@ pub struct WrittenVersion {
 impl WrittenVersion {
     pub fn new(file: &Object, object: provenance::ObjectRef, by: Node, reader: Option<Arc<OwnedFd>>) -> WrittenVersion {
         // The fd that `memfd_create` returns does not count as a writer for a lease, so a memfd is never known to be finished.
-        let is_hashed = is_owned(file) && file.zone() != Zone::Anonymous;
+        let is_hashed = is_session_created(file) && file.zone() != Zone::Anonymous;
         let written_at = Some(Instant::now());
         WrittenVersion {
             object,

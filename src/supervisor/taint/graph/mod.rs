@@ -99,7 +99,7 @@ impl TaintGraph {
         id
     }
 
-    /// Typed text ends at exec, and what is inherited over it no longer counts as having read a labelled file.
+    /// Typed text ends at exec, and taint from before the exec no longer counts as having read a labelled file.
     pub fn exec(&mut self, process: VertexId) {
         let vertex = self.vertex(process);
         (vertex.is_typed, vertex.has_read, vertex.execs) = (false, false, vertex.execs.wrapping_add(1));

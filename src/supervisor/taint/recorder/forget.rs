@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashSet;
 
-use super::{Parts, Recorder};
+use super::{Recorder, TaintTables};
 use crate::supervisor::taint::channels::ChannelKey;
 use crate::supervisor::taint::files::TrackedFile;
 use crate::supervisor::taint::gc::{self, HeldObjects};
@@ -11,10 +11,10 @@ use crate::supervisor::taint::session::SessionFacts;
 use crate::supervisor::task::Tasks;
 use crate::sys::stat::FileId;
 
-impl Parts {
+impl TaintTables {
     /// Call with the vertices to which a process has closed its edges. What no other process uses is let go.
     pub(super) fn release(&mut self, session: &SessionFacts, mut vertices: Vec<VertexId>) {
-        let Parts { graph, channels, mapped, files, .. } = self;
+        let TaintTables { graph, channels, mapped, files, .. } = self;
         while let Some(vertex) = vertices.pop() {
             // A file whose fd has been sent through a socket may be in use for as long as the anonymous channels are.
             let anonymous = channels.get(&ChannelKey::AllAnonymous);
@@ -32,7 +32,7 @@ impl Parts {
 
     /// Forgets the objects of which no fd is `held`, unless taint could still move through them. Returns them.
     fn collect_garbage(&mut self, session: &SessionFacts, held: &HeldObjects) -> FxHashSet<FileId> {
-        let Parts { graph, channels, files, .. } = self;
+        let TaintTables { graph, channels, files, .. } = self;
         let is_needed = |id| graph.is_in_use(id) || graph.is_on_a_path(id) || graph.seal(id).is_some();
         let garbage = self.gc.sweep(held, |file_id| {
             let keys = [ChannelKey::Pipe(file_id), ChannelKey::AddressSpace(file_id), ChannelKey::Named(file_id)];
@@ -58,7 +58,7 @@ impl Recorder {
     pub(super) fn prune(&self, tasks: &Tasks) {
         let mut state = self.lock();
         if state.state.unlocked_steps == 0 {
-            let Parts { files, graph, .. } = &mut *state;
+            let TaintTables { files, graph, .. } = &mut *state;
             files.forget_idle_if_due(graph);
         }
         // Without a full list of fds nothing may be forgotten. The next round tries again.

@@ -1,6 +1,6 @@
 //! Sockets that reach a host.
 
-use super::{Parts, Recorder};
+use super::{Recorder, TaintTables};
 use crate::policy::Rule;
 use crate::supervisor::resolve::Object;
 use crate::supervisor::taint::channels::ChannelKey;
@@ -30,7 +30,7 @@ impl Recorder {
     /// sealed content has been allowed, which may not have happened yet (TOCTOU). None is allowed from now on.
     pub fn leaving_session(&self, task: &Task, socket: &Object, destination: &str) -> Checked<()> {
         self.exposing_socket(socket)?;
-        let state: &mut Parts = &mut self.lock();
+        let state: &mut TaintTables = &mut self.lock();
         let sent = state.channel(ChannelKey::SealsSentBy(socket.stat.file_id()));
         if self.receive_mapped_seals(state, task)?.is_some() || state.graph.seal(sent).is_some() {
             return Err(Failure::refused(Rule::SealedContent, destination, None));

@@ -31,7 +31,7 @@ use super::processes::Processes;
 use super::refusals::{self, SessionRefusals};
 use super::schedule::{BATCH_DELAY, EDIT_DELAY, HashSchedule};
 use super::seals::OpenedOfOthers;
-use super::session::{SessionFacts, Tracking, is_owned};
+use super::session::{SessionFacts, Tracking, is_session_created};
 use super::sockets::Sockets;
 use super::tree_channels::TreeChannels;
 use crate::journal::Journal;
@@ -63,7 +63,7 @@ pub struct Recorder {
 }
 
 #[derive(Default)]
-struct Parts {
+struct TaintTables {
     graph: TaintGraph,
     processes: Processes,
     open_fds: OpenFds,
@@ -80,7 +80,7 @@ struct Parts {
 }
 
 struct TaintState {
-    parts: Parts,
+    parts: TaintTables,
     journal: JournalQueue,
     /// How many threads are in [`StateGuard::unlocked`]. They may have vertices to which no edge is open yet.
     unlocked_steps: usize,
@@ -93,15 +93,15 @@ struct StateGuard<'a> {
 }
 
 impl Deref for StateGuard<'_> {
-    type Target = Parts;
+    type Target = TaintTables;
 
-    fn deref(&self) -> &Parts {
+    fn deref(&self) -> &TaintTables {
         &self.state.parts
     }
 }
 
 impl DerefMut for StateGuard<'_> {
-    fn deref_mut(&mut self) -> &mut Parts {
+    fn deref_mut(&mut self) -> &mut TaintTables {
         &mut self.state.parts
     }
 }
@@ -146,7 +146,7 @@ impl StateGuard<'_> {
     }
 }
 
-impl Parts {
+impl TaintTables {
     fn channel(&mut self, key: ChannelKey) -> VertexId {
         key.ends_with().into_iter().for_each(|file_id| self.gc.watch(file_id));
         if self.gc.is_due() {
@@ -202,8 +202,11 @@ impl Recorder {
             variables,
             readers: Default::default(),
         };
-        let state =
-            Mutex::new(TaintState { parts: Parts::default(), journal: JournalQueue::new(journal), unlocked_steps: 0 });
+        let state = Mutex::new(TaintState {
+            parts: TaintTables::default(),
+            journal: JournalQueue::new(journal),
+            unlocked_steps: 0,
+        });
         let (originals, wakeup, blocks_syscalls) = Default::default();
         Recorder { tracking, id, own_network: cookie, session, state, originals, wakeup, blocks_syscalls }
     }
@@ -259,7 +262,7 @@ impl Recorder {
     /// take one in between, and still be hashing it when this returns.
     fn finish_all(&self) {
         let mut guard = self.lock();
-        let Parts { files, schedule, .. } = &mut *guard;
+        let TaintTables { files, schedule, .. } = &mut *guard;
         files.retry_unfinished(schedule);
         self.finish_due(guard, Duration::ZERO);
     }
@@ -270,7 +273,7 @@ impl Recorder {
         let mut state = self.lock();
         // No process is left that could pass a seal on.
         let _ = state.detect_other_writers(&self.session);
-        let Parts { tree_channels, graph, channels, .. } = &mut *state;
+        let TaintTables { tree_channels, graph, channels, .. } = &mut *state;
         tree_channels.leave(&self.session, graph, channels, |_| true);
         let refusals = state.refusals.count();
         let cause = state.refusals.cause().filter(|_| status != 0).map(Box::new);
@@ -318,7 +321,7 @@ impl Recorder {
     /// Call when a thread makes a syscall or exits, either of which shows that its previous syscall has returned.
     pub fn syscall_returned(&self, task: &Task) {
         if task.has_open_edges.load(SeqCst) {
-            let Parts { processes, graph, .. } = &mut *self.lock();
+            let TaintTables { processes, graph, .. } = &mut *self.lock();
             processes.end_syscall(graph, task);
         }
     }
@@ -331,7 +334,7 @@ impl Recorder {
 
     /// Returns the child's vertex. `flags` are those of `clone`.
     pub fn forked(&self, parent: &Task, flags: i32) -> VertexId {
-        let Parts { processes, open_fds, graph, .. } = &mut *self.lock();
+        let TaintTables { processes, open_fds, graph, .. } = &mut *self.lock();
         processes.end_syscall(graph, parent);
         // Where every fd counts as used, a shared fd table joins two processes as shared memory does.
         let shared = libc::CLONE_VM | if self.tracking == Tracking::Opens { libc::CLONE_FILES } else { 0 };
@@ -354,7 +357,7 @@ impl Recorder {
         self.journalled(|state| {
             self.receive_mapped_seals(state, task)?;
             state.unmap_all(&self.session, process);
-            let Parts { open_fds, graph, .. } = &mut **state;
+            let TaintTables { open_fds, graph, .. } = &mut **state;
             let closed = open_fds.close_all(graph, process);
             state.graph.exec(process);
             state.refusals.executed(process);
@@ -363,7 +366,7 @@ impl Recorder {
             self.hold_listed(state, task, tasks, &inherited)?;
             state.release(&self.session, closed);
             programs.iter().try_for_each(|program| {
-                let reading = if is_owned(program) { SourceKind::Program } else { SourceKind::Label };
+                let reading = if is_session_created(program) { SourceKind::Program } else { SourceKind::Label };
                 self.read_indirectly(state, process, program, reading)
             })
         })

@@ -5,14 +5,14 @@ use std::os::fd::{AsFd, BorrowedFd};
 use rustix::fs::{FileType, OFlags};
 
 use super::transfer::only;
-use super::{Endpoint, Parts, Recorder, Span};
+use super::{Endpoint, Recorder, Span, TaintTables};
 use crate::policy::Rule;
 use crate::provenance::{Event, Kind, SourceKind};
 use crate::supervisor::resolve::{Object, ProcEntry, Zone};
 use crate::supervisor::taint::channels::ChannelKey;
 use crate::supervisor::taint::graph::{Edge, Propagation, TaintGraph, VertexId, VertexKind};
 use crate::supervisor::taint::seals;
-use crate::supervisor::taint::session::{Tracking, is_owned};
+use crate::supervisor::taint::session::{Tracking, is_session_created};
 use crate::supervisor::taint::sockets::{self, Destination};
 use crate::supervisor::task::failure::Checked;
 use crate::supervisor::task::{Task, Tasks};
@@ -25,10 +25,10 @@ const LARGEST_HASHED_AT_OPEN: u64 = 1 << 20;
 
 /// What a link's target or a directory's xattrs count as: all that reached them, if the journal knows that.
 fn metadata_reading(object: &Object) -> SourceKind {
-    if is_owned(object) { SourceKind::Text } else { SourceKind::Label }
+    if is_session_created(object) { SourceKind::Text } else { SourceKind::Label }
 }
 
-impl Parts {
+impl TaintTables {
     /// Notes that an object has lost a name. If it was the last, the object ends with its last fd.
     fn lost_name(&mut self, object: &Object) {
         let file_id = object.stat.file_id();
@@ -65,7 +65,7 @@ impl Recorder {
             // The target came from a command line, which is trusted, or from what the process had read.
             let edge = Edge { from: by, to: node, propagation: Propagation::Relay };
             seals::flow(&self.session, &mut state.graph, &state.files, &[edge], Some(object))?;
-            if let Some(seal) = state.graph.seal(node).filter(|_| object.zone().is_private()) {
+            if let Some(seal) = state.graph.seal(node).filter(|_| object.zone().is_session_local()) {
                 state.indirect.seal_private_link(file_id, seal.clone());
             }
         }
@@ -75,7 +75,12 @@ impl Recorder {
         Ok(())
     }
 
-    pub(super) fn inherit_acl(&self, state: &mut Parts, new: VertexId, directory: Option<&Object>) -> Checked<()> {
+    pub(super) fn inherit_acl(
+        &self,
+        state: &mut TaintTables,
+        new: VertexId,
+        directory: Option<&Object>,
+    ) -> Checked<()> {
         directory.map_or(Ok(()), |directory| self.read_indirectly(state, new, directory, metadata_reading(directory)))
     }
 
@@ -101,7 +106,7 @@ impl Recorder {
             let mut sinks = if writes { self.file_sinks(state, task, object)? } else { Vec::new() };
             let sources = if reads { self.file_sources(state, task, object, Span::Call)? } else { Vec::new() };
             sinks.extend(only(state.channel(ChannelKey::AllOpened)));
-            self.connect(state, task, &sources, &sinks, Span::Call, Some(object))
+            self.propagate_taint(state, task, &sources, &sinks, Span::Call, Some(object))
         })
     }
 
@@ -136,7 +141,7 @@ impl Recorder {
             state.graph.expect_seals();
         }
         drop(state);
-        if only_reads && object.stat.is_file() && is_owned(object) {
+        if only_reads && object.stat.is_file() && is_session_created(object) {
             self.finish_before_use(object, LARGEST_HASHED_AT_OPEN);
         }
         Ok(())
@@ -168,7 +173,7 @@ impl Recorder {
     /// Moves the taint of an indirect source to `reader`.
     pub(super) fn read_indirectly(
         &self,
-        state: &mut Parts,
+        state: &mut TaintTables,
         reader: VertexId,
         object: &Object,
         reading: SourceKind,
@@ -176,7 +181,7 @@ impl Recorder {
         if object.effective.label.is_none() {
             return Ok(());
         }
-        let Parts { indirect, graph, files, .. } = state;
+        let TaintTables { indirect, graph, files, .. } = state;
         indirect.with_vertex(&self.session, graph, object, reading, |graph, source| {
             let mut edges = vec![Edge::all(source, reader)];
             // A program in private space has its seal only on its file's vertex.
@@ -190,9 +195,9 @@ impl Recorder {
     /// Above label 0 every listing in the tree is recorded, since it may show the name of a file that must stay high.
     pub fn listed(&self, task: &Task, directory: &Object) -> Checked<()> {
         let (session, process) = (&self.session, task.process.vertex);
-        let is_own = is_owned(directory) && !session.is_another_users(directory);
+        let is_own = is_session_created(directory) && !session.is_another_users(directory);
         let is_high = !session.resolver.subject.label.is_lowest();
-        if directory.zone().is_private()
+        if directory.zone().is_session_local()
             || directory.zone() == Zone::Home
             || directory.effective.label.is_none()
             || is_own && !is_high
@@ -200,7 +205,7 @@ impl Recorder {
             return Ok(());
         }
         self.journalled(|state| {
-            let Parts { indirect, graph, .. } = &mut **state;
+            let TaintTables { indirect, graph, .. } = &mut **state;
             let defer = |graph: &mut TaintGraph, listing| graph.hold_until_exec(process, listing);
             let reading = match graph.is_interactive_shell(process) {
                 true if is_own || indirect.with_vertex(session, graph, directory, SourceKind::Label, defer) => {
@@ -234,7 +239,7 @@ impl Recorder {
             return self.change_file_xattr(task, object, change);
         }
         let (named, by, mut state) = (self.session.journal_object(object), task.process.vertex, self.lock());
-        let Parts { graph, files, .. } = &mut *state;
+        let TaintTables { graph, files, .. } = &mut *state;
         let node = graph.add(VertexKind::File);
         // A directory cannot be sealed.
         graph.reject_seals(node);
@@ -246,12 +251,11 @@ impl Recorder {
         flowed.and_then(|()| Ok(change()?))
     }
 
-    /// Call with a new eventfd, before the program gets it.
     /// The process gets text that any process of any session at its label may have written.
     pub fn reading_unobserved(&self, task: &Task) -> Checked<()> {
         self.journalled(|state| {
             let unknown = state.vertices([ChannelKey::Unknown]);
-            self.connect(state, task, &unknown, &[], Span::Call, None)
+            self.propagate_taint(state, task, &unknown, &[], Span::Call, None)
         })
     }
 
@@ -267,14 +271,15 @@ impl Recorder {
         state.journal().commit()
     }
 
+    /// Call with a new eventfd, before the program gets it.
     pub fn new_eventfd(&self, eventfd: BorrowedFd<'_>) -> sys::Result<()> {
-        let Parts { channels, graph, .. } = &mut *self.lock();
+        let TaintTables { channels, graph, .. } = &mut *self.lock();
         channels.reset_eventfd(graph, eventfd)
     }
 
     /// Call with the master of a new pseudo-terminal, before the program gets it.
     pub fn new_pty(&self, master: BorrowedFd<'_>) -> sys::Result<()> {
-        let Parts { channels, graph, .. } = &mut *self.lock();
+        let TaintTables { channels, graph, .. } = &mut *self.lock();
         channels.reset_pty(graph, master)
     }
 
@@ -288,7 +293,7 @@ impl Recorder {
     /// Call before an address is bound. If no socket uses the address any more, its old taint is forgotten.
     pub fn binding_address(&self, family: i32, address: &[u8], tasks: &Tasks) {
         let keys = sockets::channels_of_address(family, address);
-        let Parts { channels, graph, gc, .. } = &mut *self.lock();
+        let TaintTables { channels, graph, gc, .. } = &mut *self.lock();
         let vertices: Vec<_> = keys.iter().filter_map(|key| channels.get(key)).collect();
         // Listing the fds misses a socket in an `SCM_RIGHTS` message, and a hostile program can race it.
         let must_keep = gc.may_have_fds_in_flight() || vertices.iter().any(|id| graph.seal(*id).is_some());

@@ -22,7 +22,7 @@ use rustc_hash::FxHashSet;
 use rustix::fs::{FileType, OFlags};
 
 use super::transfer::Vertices;
-use super::{Endpoint, Parts, Recorder, Span, StateGuard};
+use super::{Endpoint, Recorder, Span, StateGuard, TaintTables};
 use crate::supervisor::resolve::{Object, Zone};
 use crate::supervisor::taint::channels::ChannelKey;
 use crate::supervisor::taint::graph::{Edge, TaintGraph};
@@ -80,7 +80,7 @@ impl Recorder {
         self.journalled(|state| self.expose_channels(state, Some(object)))
     }
 
-    fn expose_channels(&self, state: &mut Parts, blamed: Option<&Object>) -> Checked<()> {
+    fn expose_channels(&self, state: &mut TaintTables, blamed: Option<&Object>) -> Checked<()> {
         let [all, unknown, outside] =
             [ChannelKey::AllAnonymous, ChannelKey::Unknown, ChannelKey::Outside].map(|key| state.channel(key));
         let leak = Edge { from: all, to: outside, propagation: ChannelKey::Outside.propagation() };
@@ -88,7 +88,7 @@ impl Recorder {
     }
 
     /// Call before an fd of `sent` goes through `socket`. Any process that has an anonymous channel may receive it.
-    pub(super) fn pass_fd(&self, state: &mut Parts, socket: &Object, sent: FileId) -> Checked<()> {
+    pub(super) fn pass_fd(&self, state: &mut TaintTables, socket: &Object, sent: FileId) -> Checked<()> {
         if self.tracking != Tracking::Opens {
             return Ok(());
         }
@@ -97,7 +97,12 @@ impl Recorder {
         self.open_permanently(state, &edges, Some(socket))
     }
 
-    pub(super) fn open_permanently(&self, state: &mut Parts, edges: &[Edge], blamed: Option<&Object>) -> Checked<()> {
+    pub(super) fn open_permanently(
+        &self,
+        state: &mut TaintTables,
+        edges: &[Edge],
+        blamed: Option<&Object>,
+    ) -> Checked<()> {
         seals::flow(&self.session, &mut state.graph, &state.files, edges, blamed)?;
         edges.iter().for_each(|edge| state.graph.open_permanently(*edge));
         Ok(())
@@ -117,7 +122,7 @@ impl Recorder {
         }
         let state = &mut self.lock();
         let listed = self.hold_listed(state, task, tasks, &objects)?;
-        let Parts { open_fds, graph, files, .. } = &mut **state;
+        let TaintTables { open_fds, graph, files, .. } = &mut **state;
         // A hidden fd must not let sealed content out. So these stay: a socket, whose `accept` is not seen either,
         // a sink that rejects seals, and a lasting file until a lease shows that it has no writer.
         let must_keep = |graph: &TaintGraph, fd_use: FdUse, edges: &[Edge]| match fd_use.object {
@@ -173,7 +178,7 @@ impl Recorder {
             return Ok(());
         } else if writes && object.zone().is_persistent() {
             object.writable(subject)?;
-        } else if !writes && !self.session.inherited.is_callers_choice(object) {
+        } else if !writes && !self.session.inherited.is_unlabelled_inherited(object) {
             object.readable(subject)?;
         }
         let is_own_socket = fd_use.object.is_none() && object.stat.kind() == FileType::Socket;
@@ -217,7 +222,7 @@ impl Recorder {
     /// Moves taint between a process and `ends`, and keeps those edges open.
     fn open_edges(
         &self,
-        state: &mut Parts,
+        state: &mut TaintTables,
         task: &Task,
         fd_use: FdUse,
         ends: &Vertices,

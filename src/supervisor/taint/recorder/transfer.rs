@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use rustix::fs::{FileType, OFlags};
 
-use super::{Parts, Recorder, StateGuard};
+use super::{Recorder, StateGuard, TaintTables};
 use crate::policy::{Rule, Seal};
 use crate::supervisor::resolve::{Object, ProcEntry, Zone};
 use crate::supervisor::taint::channels::{ChannelKey, Ipc, is_channel_file};
@@ -51,7 +51,7 @@ pub(super) fn only(vertex: VertexId) -> Vertices {
     vec![(vertex, Propagation::All)]
 }
 
-impl Parts {
+impl TaintTables {
     pub(super) fn vertices(&mut self, keys: impl IntoIterator<Item = ChannelKey>) -> Vertices {
         keys.into_iter().map(|key| (key.propagation(), self.channel(key))).map(|(moves, id)| (id, moves)).collect()
     }
@@ -78,9 +78,9 @@ impl Recorder {
     ) -> Checked<()> {
         self.journalled(|state| {
             if let (Some(Endpoint::Memory), Some(Endpoint::Memory)) = (from, to) {
-                let Parts { channels, graph, .. } = &mut **state;
+                let TaintTables { channels, graph, .. } = &mut **state;
                 let memory = only(channels.add_anonymous_memory(graph));
-                return self.connect(state, task, &memory, &memory, span, None);
+                return self.propagate_taint(state, task, &memory, &memory, span, None);
             }
             // The sink comes first, so that a file that is both read and written is read as its new version.
             let sinks = to.map_or(Ok(Vec::new()), |to| self.sinks(state, task, to))?;
@@ -98,14 +98,14 @@ impl Recorder {
                 }
                 Endpoint::Process(_) | Endpoint::Ipc(_) | Endpoint::Memory => None,
             });
-            self.connect(state, task, &sources, &sinks, span, blamed)
+            self.propagate_taint(state, task, &sources, &sinks, span, blamed)
         })
     }
 
     /// Handles the syscalls after which the sink shares pages with something that can still be written.
     fn track_shared_pages(
         &self,
-        state: &mut Parts,
+        state: &mut TaintTables,
         task: &Task,
         (from, sources): (Option<Endpoint<'_>>, &Vertices),
         (sink, sinks): (&Object, &Vertices),
@@ -137,9 +137,9 @@ impl Recorder {
     }
 
     /// Moves taint from `sources` through the process to `sinks`, and keeps those edges open for `span`.
-    pub(super) fn connect(
+    pub(super) fn propagate_taint(
         &self,
-        state: &mut Parts,
+        state: &mut TaintTables,
         task: &Task,
         sources: &[(VertexId, Propagation)],
         sinks: &[(VertexId, Propagation)],
@@ -149,7 +149,7 @@ impl Recorder {
         if sources.is_empty() && sinks.is_empty() {
             return Ok(());
         }
-        let (Parts { graph, files, processes, .. }, process) = (state, task.process.vertex);
+        let (TaintTables { graph, files, processes, .. }, process) = (state, task.process.vertex);
         // A `splice` from a channel writes what arrives there, which may be nothing yet. The process is not its author.
         let relays = span == Span::Call && sources.iter().any(|(id, _)| graph.is(*id, VertexKind::Channel));
         let written = |moves| if relays && moves == Propagation::All { Propagation::Relay } else { moves };
@@ -236,7 +236,7 @@ impl Recorder {
     /// The channels that are read or written through a socket, pipe, device or queue.
     pub(super) fn channel_keys(
         &self,
-        state: &mut Parts,
+        state: &mut TaintTables,
         object: &Object,
         writes: bool,
         destination: Destination<'_>,
@@ -259,12 +259,12 @@ impl Recorder {
         }
     }
 
-    pub(super) fn join_tree_channel(&self, state: &mut Parts, file: &Object, writes: bool) -> sys::Result<()> {
+    pub(super) fn join_tree_channel(&self, state: &mut TaintTables, file: &Object, writes: bool) -> sys::Result<()> {
         state.tree_channels.join(&self.session, &mut state.graph, &mut state.channels, file.stat.file_id(), writes)
     }
 
     /// The sealed files that a process has mapped. Another session may have sealed one since it was mapped.
-    fn sealed_mappings(&self, state: &mut Parts, task: &Task) -> sys::Result<Vertices> {
+    fn sealed_mappings(&self, state: &mut TaintTables, task: &Task) -> sys::Result<Vertices> {
         if state.mapped.is_empty() || !self.session.tree.has_seals() {
             return Ok(Vec::new());
         }
@@ -276,9 +276,9 @@ impl Recorder {
 
     /// Gives a process the seals of its mapped files, and returns its seal. Call it before content leaves the
     /// process by any way other than an fd.
-    pub(super) fn receive_mapped_seals(&self, state: &mut Parts, task: &Task) -> Checked<Option<Seal>> {
+    pub(super) fn receive_mapped_seals(&self, state: &mut TaintTables, task: &Task) -> Checked<Option<Seal>> {
         let sealed = self.sealed_mappings(state, task)?;
-        self.connect(state, task, &sealed, &[], Span::Call, None)?;
+        self.propagate_taint(state, task, &sealed, &[], Span::Call, None)?;
         Ok(state.graph.seal(task.process.vertex).cloned())
     }
 
@@ -320,12 +320,12 @@ impl Recorder {
                 true => only(self.file_with_seal(state, object)?),
                 false => self.sources(state, task, tasks, Endpoint::Object(object), Span::Call)?,
             };
-            self.connect(state, task, &seals_only(sources), &[], Span::Call, Some(object))?;
+            self.propagate_taint(state, task, &seals_only(sources), &[], Span::Call, Some(object))?;
         }
         if self.receive_mapped_seals(state, task)?.is_some() {
             for object in open_but_not(OFlags::RDONLY) {
                 let sinks = seals_only(self.sinks(state, task, Endpoint::Object(object))?);
-                self.connect(state, task, &[], &sinks, Span::Call, Some(object))?;
+                self.propagate_taint(state, task, &[], &sinks, Span::Call, Some(object))?;
             }
         }
         Ok(())
@@ -346,7 +346,7 @@ impl Recorder {
 }
 
 /// A file under `/proc/PID` shows what that process holds.
-fn proc_sources(state: &mut Parts, task: &Task, tasks: &Tasks, object: &Object) -> Checked<Vertices> {
+fn proc_sources(state: &mut TaintTables, task: &Task, tasks: &Tasks, object: &Object) -> Checked<Vertices> {
     let mut sources = match ProcEntry::of(object, tasks) {
         Ok(Some(entry)) if !entry.is_of(task) => only(entry.task.process.vertex),
         // The taint of a process that has exited is forgotten, and it may have put what it held into its name.

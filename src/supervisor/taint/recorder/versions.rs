@@ -8,14 +8,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::transfer::{Vertices, only};
-use super::{Parts, Recorder, Span, StateGuard};
+use super::{Recorder, Span, StateGuard, TaintTables};
 use crate::policy::Rule;
 use crate::provenance::{self, Content, Event, Node};
 use crate::supervisor::resolve::{Object, Zone};
 use crate::supervisor::taint::channels::ChannelKey;
 use crate::supervisor::taint::files::{Retained, WrittenVersion, has_no_writers};
 use crate::supervisor::taint::graph::{Edge, Propagation, VertexId, VertexKind};
-use crate::supervisor::taint::session::{is_in_writable_zone, is_owned};
+use crate::supervisor::taint::session::{is_in_writable_zone, is_session_created};
 use crate::supervisor::task::Task;
 use crate::supervisor::task::failure::Checked;
 use crate::sys::stat::{FileId, Stat, Time};
@@ -41,7 +41,7 @@ fn hash_unless_written(object: &Object, is_only_writer: bool) -> Option<Content>
     (is_only_writer || has_no_writers(&reader)).then(|| content_of(reader.as_fd(), object.stat.size()).ok())?
 }
 
-impl Parts {
+impl TaintTables {
     /// Counts a write to the version that is being written.
     fn note_write(&mut self, task: &Task, object: &Object, edits: bool) {
         let Some(file) = self.files.get_mut(object.stat.file_id()) else { return };
@@ -60,7 +60,7 @@ impl Parts {
 
 impl Recorder {
     /// The vertex of a file, with the seal that is on disk.
-    pub(super) fn file_with_seal(&self, state: &mut Parts, object: &Object) -> sys::Result<VertexId> {
+    pub(super) fn file_with_seal(&self, state: &mut TaintTables, object: &Object) -> sys::Result<VertexId> {
         let (file, graph) = state.file(object);
         file.load_seal(&self.session, graph, object)
     }
@@ -82,7 +82,7 @@ impl Recorder {
             return Ok(vec![(state.channel(ChannelKey::TypedInput), Propagation::All), file]);
         }
         let vertex = self.current_version(state, object)?;
-        let Parts { processes, graph, mapped, files, .. } = &mut **state;
+        let TaintTables { processes, graph, mapped, files, .. } = &mut **state;
         processes.note_read(task.process.vertex, graph.node(vertex));
         if span == Span::Mapping && object.zone().is_persistent() {
             mapped.add(&self.session, graph, files, (vertex, object))?;
@@ -99,11 +99,11 @@ impl Recorder {
         }
         let has_evidence = self.session.tracking.records_provenance();
         let (mut content, is_only_writer) = (file.cached_hash(object), file.is_only_writer(object.xattrs.generation));
-        if content.is_none() && has_evidence && is_owned(object) {
+        if content.is_none() && has_evidence && is_session_created(object) {
             content = state.unlocked(|| hash_unless_written(object, is_only_writer));
         }
         // Those who have the file mapped may have seen versions that the new node does not stand for.
-        let Parts { mapped, graph, files, .. } = &mut **state;
+        let TaintTables { mapped, graph, files, .. } = &mut **state;
         mapped.check(&self.session, graph, files, vertex)?;
         let (path, (file, graph)) = (object.path(), state.file(object));
         if let Some(node) = file.record_read(&self.session, graph, object, &path, content).filter(|_| has_evidence) {
@@ -117,8 +117,8 @@ impl Recorder {
             let retained = if object.stat.size() > 0 { Retained::Edited } else { Retained::Unedited };
             return self.version_to_write(state, task, object, retained).map(only);
         }
-        let is_callers_choice = self.session.is_inherited(object) && object.effective.label.is_none();
-        Ok(state.vertices((!is_callers_choice).then_some(ChannelKey::Outside)))
+        let is_unlabelled_inherited = self.session.is_inherited(object) && object.effective.label.is_none();
+        Ok(state.vertices((!is_unlabelled_inherited).then_some(ChannelKey::Outside)))
     }
 
     /// Call just before an existing file is opened for writing. After that, a lease cannot show other writers.
@@ -152,7 +152,7 @@ impl Recorder {
 
     /// Call before a program sets a file's times, so that the new mtime is not taken for a write from outside.
     pub fn setting_times(&self, object: &Object) {
-        let Parts { files, graph, .. } = &mut *self.lock();
+        let TaintTables { files, graph, .. } = &mut *self.lock();
         if let Some(file) = files.get(object.stat.file_id()) {
             file.check_mtime(graph, &object.stat);
             graph.note_write(file.vertex(), UTIME_MARGIN);
@@ -172,7 +172,7 @@ impl Recorder {
         let recorded = self.journalled(|state| {
             state.file(object).0.begin_xattr_change();
             let file = self.version_to_write(state, task, object, Retained::Unedited)?;
-            self.connect(state, task, &[], &only(file), Span::Call, Some(object))
+            self.propagate_taint(state, task, &[], &only(file), Span::Call, Some(object))
         });
         let changed = recorded.and_then(|()| Ok(change()?));
         let mut state = self.lock();
@@ -216,25 +216,25 @@ impl Recorder {
         if retained != Retained::Nothing {
             self.current_version(state, object)?;
         }
-        let (reader, named) = state.unlocked(|| (open_reader(object), self.session.journal_object(object)));
+        let (reader, object_ref) = state.unlocked(|| (open_reader(object), self.session.journal_object(object)));
         let (reader, by, vertex) = (reader?, task.process.vertex, self.file_with_seal(state, object)?);
         let is_mapped = state.mapped.contains(vertex);
         let (file, graph) = state.file(object);
         let old_generation = file.bump_generation(&self.session, graph, object, is_mapped)?;
         let is_only_writer = match file.written() {
             Some(_) => !graph.has_unobserved_input(vertex),
-            None => object.zone().is_private() || file.is_only_writer(old_generation),
+            None => object.zone().is_session_local() || file.is_only_writer(old_generation),
         };
         file.take_writable_open();
         // If there is a version and the file is not being emptied, another thread has just begun it.
         if file.written().is_none() || retained == Retained::Nothing {
             let (old, node) = (graph.node(vertex), graph.renew(vertex, VertexKind::File));
-            graph.record(Event::Write { node, by, object: named.clone() });
+            graph.record(Event::Write { node, by, object: object_ref.clone() });
             if retained != Retained::Nothing {
                 graph.record(Event::Flow { from: old, to: node });
             }
-            self.start_version(state, task, object, named, reader);
-            if !is_only_writer || !is_owned(object) {
+            self.start_version(state, task, object, object_ref, reader);
+            if !is_only_writer || !is_session_created(object) {
                 state.graph.mark_unobserved_input(vertex);
             }
             state.graph.reconnect(vertex);
@@ -245,11 +245,11 @@ impl Recorder {
 
     /// Begins the first version of a new file. `acl_source` is its directory, if it has inherited an ACL.
     pub(super) fn created_file(&self, task: &Task, object: &Object, acl_source: Option<&Object>) -> Checked<()> {
-        let (reader, named) = (open_reader(object)?, self.session.journal_object(object));
+        let (reader, object_ref) = (open_reader(object)?, self.session.journal_object(object));
         let mut guard = self.lock();
         let state = &mut *guard;
         if state.files.written(object).is_none() {
-            self.begin_first_version(state, task, object, named, reader);
+            self.begin_first_version(state, task, object, object_ref, reader);
             state.files.set_past_the_end(object, PastTheEnd::AssumeZeros);
         }
         let vertex = state.file(object).0.vertex();
@@ -266,10 +266,10 @@ impl Recorder {
 
     pub(super) fn begin_first_version(
         &self,
-        state: &mut Parts,
+        state: &mut TaintTables,
         task: &Task,
         object: &Object,
-        named: provenance::ObjectRef,
+        object_ref: provenance::ObjectRef,
         reader: Option<Arc<OwnedFd>>,
     ) {
         // If there is a version already, another process has opened and written the file since it was created.
@@ -277,20 +277,20 @@ impl Recorder {
             state.files.forget(&mut state.graph, object.stat.file_id());
             let (file, graph) = state.file(object);
             let (node, kind) = (graph.renew(file.vertex(), VertexKind::File), provenance::Kind::File);
-            graph.record(Event::Create { node, by: task.process.vertex, object: named.clone(), kind });
-            self.start_version(state, task, object, named, reader);
+            graph.record(Event::Create { node, by: task.process.vertex, object: object_ref.clone(), kind });
+            self.start_version(state, task, object, object_ref, reader);
         }
     }
 
     fn start_version(
         &self,
-        state: &mut Parts,
+        state: &mut TaintTables,
         task: &Task,
         object: &Object,
-        named: provenance::ObjectRef,
+        object_ref: provenance::ObjectRef,
         reader: Option<Arc<OwnedFd>>,
     ) {
-        let version = WrittenVersion::new(object, named, task.process.vertex, reader);
+        let version = WrittenVersion::new(object, object_ref, task.process.vertex, reader);
         let vertex = state.files.start_version(&mut state.graph, object, version);
         if !self.session.tracking.records_provenance() {
             state.graph.mark_unobserved_input(vertex);
@@ -299,7 +299,7 @@ impl Recorder {
 
     /// Finishes the files that are due and have no writer.
     pub(super) fn finish_due(&self, mut guard: StateGuard<'_>, edit_delay: Duration) {
-        let Parts { files, schedule, .. } = &mut *guard;
+        let TaintTables { files, schedule, .. } = &mut *guard;
         schedule.begin_round();
         let due = files.due(schedule, edit_delay);
         drop(guard);
@@ -323,7 +323,7 @@ impl Recorder {
     /// version stays unfinished in the journal, so the file keeps its label.
     fn finish(&self, file_id: FileId, reader: &OwnedFd) {
         let mut guard = self.lock();
-        let Parts { files, graph, .. } = &mut *guard;
+        let TaintTables { files, graph, .. } = &mut *guard;
         let Some(file) = files.get_mut(file_id) else { return };
         let (before, needs_hash) = (file.write_count(graph), file.needs_hash());
         let Some(version) = file.written_mut().filter(|_| before.is_some()) else { return };
@@ -352,7 +352,7 @@ impl Recorder {
     /// Ends a version that has no writer, and that has not changed since it was hashed.
     fn conclude(
         &self,
-        state: &mut Parts,
+        state: &mut TaintTables,
         reader: &OwnedFd,
         stat: &Stat,
         content: Option<Content>,
@@ -360,7 +360,7 @@ impl Recorder {
     ) {
         let is_checked = state.detect_other_writers(&self.session).is_ok();
         let is_persistent = state.files.take_unfinished(stat.file_id());
-        let Parts { files, graph, processes, open_fds, channels, .. } = state;
+        let TaintTables { files, graph, processes, open_fds, channels, .. } = state;
         let Some(file) = files.get_mut(stat.file_id()) else { return };
         file.check_mtime(graph, stat);
         let is_own = !is_persistent || file.check_generation(&self.session, graph, reader.as_fd()) == Ok(true);
