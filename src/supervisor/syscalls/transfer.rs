@@ -93,7 +93,7 @@ pub fn count_new_fd(call: &Call, recorder: &Recorder, reply: Reply) -> Checked<R
 
 /// The syscalls by which the kernel makes a pipe, socket or memfd. `reply` lets it.
 pub fn create_channel(call: &Call, recorder: &Recorder, reply: Reply) -> Checked<Reply> {
-    recorder.creating_channel(&call.task, call.tasks).map(|()| reply)
+    recorder.creating_channel(&call.task, call.tasks, call.name == Sysno::memfd_create).map(|()| reply)
 }
 
 /// Truncates a file to 0. That resets its provenance, so the supervisor does it, and knows that it succeeded.

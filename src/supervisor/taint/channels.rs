@@ -167,6 +167,9 @@ pub struct Channels {
     vertices: FxHashMap<ChannelKey, VertexId>,
     /// Anonymous shared mappings, which have no key: only fork passes them on.
     anonymous_memory: FxHashSet<VertexId>,
+    /// Whether [`ChannelKey::AllAnonymous`] has had a memfd in it. That keeps its content when no process can read or
+    /// write it, behind an `O_PATH` fd or `/proc/PID/exe`, and can be opened again. So the channel is then kept.
+    pub has_had_memfd: bool,
 }
 
 impl Channels {

@@ -18,7 +18,9 @@ impl TaintTables {
         while let Some(vertex) = vertices.pop() {
             // A file whose fd has been sent through a socket may be in use for as long as the anonymous channels are.
             let anonymous = channels.get(&ChannelKey::AllAnonymous);
-            if Some(vertex) == anonymous && !graph.is_in_use(vertex) {
+            if Some(vertex) == anonymous && channels.has_had_memfd {
+                continue;
+            } else if Some(vertex) == anonymous && !graph.is_in_use(vertex) {
                 let sent: Vec<_> = graph.neighbours(vertex).collect();
                 sent.iter().for_each(|file| graph.note_write(*file, 0));
                 vertices.extend(sent);

@@ -55,12 +55,13 @@ impl Recorder {
     }
 
     /// Call before the kernel makes a pipe, socket or memfd for a process.
-    pub fn creating_channel(&self, task: &Task, tasks: &Tasks) -> Checked<()> {
+    pub fn creating_channel(&self, task: &Task, tasks: &Tasks, is_memfd: bool) -> Checked<()> {
         if self.tracking != Tracking::Opens {
             return Ok(());
         }
         self.list_if_due(task, tasks)?;
         self.journalled(|state| {
+            state.channels.has_had_memfd |= is_memfd;
             // Any socket could come to listen on a published port, and `listen` is not seen.
             if !self.session.own_network.published.is_empty() {
                 self.expose_channels(state, None)?;
