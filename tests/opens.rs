@@ -12,6 +12,7 @@ mod opens {
         many_files_take_few_fds,
         a_seal_follows,
         a_memfd_that_is_opened_again_keeps_its_seal,
+        a_memfd_that_is_run_gives_its_seal,
         a_seal_stays_off_the_network,
         a_seal_stays_out_of_sockets_in_the_tree,
         no_seal_goes_on_a_file_that_is_read_unobserved,

@@ -44,6 +44,9 @@ pub enum ChannelKey {
     /// With [`super::session::Tracking::Opens`], all of the session's pipes, sockets, pseudo-terminals, eventfds and
     /// memfds. Who wrote to them is not known, so what comes out counts as typed.
     AllAnonymous,
+    /// What [`ChannelKey::AllAnonymous`] held each time that it ended, from the session's first memfd on. A memfd keeps
+    /// its content behind an `O_PATH` fd or `/proc/PID/exe`, from where it can be opened again or run.
+    ClosedMemfds,
 
     /// An anonymous pipe, or what arrives at one socket of a pair.
     Pipe(FileId),
@@ -167,9 +170,6 @@ pub struct Channels {
     vertices: FxHashMap<ChannelKey, VertexId>,
     /// Anonymous shared mappings, which have no key: only fork passes them on.
     anonymous_memory: FxHashSet<VertexId>,
-    /// Whether [`ChannelKey::AllAnonymous`] has had a memfd in it. That keeps its content when no process can read or
-    /// write it, behind an `O_PATH` fd or `/proc/PID/exe`, and can be opened again. So the channel is then kept.
-    pub has_had_memfd: bool,
 }
 
 impl Channels {

@@ -6,7 +6,7 @@ use super::{Recorder, TaintTables};
 use crate::supervisor::taint::channels::ChannelKey;
 use crate::supervisor::taint::files::TrackedFile;
 use crate::supervisor::taint::gc::{self, HeldObjects};
-use crate::supervisor::taint::graph::VertexId;
+use crate::supervisor::taint::graph::{Edge, VertexId};
 use crate::supervisor::taint::session::SessionFacts;
 use crate::supervisor::task::Tasks;
 use crate::sys::stat::FileId;
@@ -18,9 +18,11 @@ impl TaintTables {
         while let Some(vertex) = vertices.pop() {
             // A file whose fd has been sent through a socket may be in use for as long as the anonymous channels are.
             let anonymous = channels.get(&ChannelKey::AllAnonymous);
-            if Some(vertex) == anonymous && channels.has_had_memfd {
-                continue;
-            } else if Some(vertex) == anonymous && !graph.is_in_use(vertex) {
+            if Some(vertex) == anonymous && !graph.is_in_use(vertex) {
+                let kept = channels.get(&ChannelKey::ClosedMemfds).map(|memfds| Edge::all(vertex, memfds));
+                if graph.flow(kept.as_slice()).is_err() {
+                    continue;
+                }
                 let sent: Vec<_> = graph.neighbours(vertex).collect();
                 sent.iter().for_each(|file| graph.note_write(*file, 0));
                 vertices.extend(sent);

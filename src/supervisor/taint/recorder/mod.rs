@@ -367,6 +367,7 @@ impl Recorder {
             state.release(&self.session, closed);
             programs.iter().try_for_each(|program| {
                 let reading = if is_session_created(program) { SourceKind::Program } else { SourceKind::Label };
+                self.read_memfd(state, process, program, super::graph::Propagation::SealsOnly)?;
                 self.read_indirectly(state, process, program, reading)
             })
         })

@@ -25,7 +25,7 @@ use super::transfer::Vertices;
 use super::{Endpoint, Recorder, Span, StateGuard, TaintTables};
 use crate::supervisor::resolve::{Object, Zone};
 use crate::supervisor::taint::channels::ChannelKey;
-use crate::supervisor::taint::graph::{Edge, TaintGraph};
+use crate::supervisor::taint::graph::{Edge, Propagation, TaintGraph, VertexId};
 use crate::supervisor::taint::open_fds::FdUse;
 use crate::supervisor::taint::seals;
 use crate::supervisor::taint::session::Tracking;
@@ -51,7 +51,27 @@ impl Recorder {
             self.list_if_due(task, tasks)?;
         }
         let directions = [true, false].into_iter().filter(|writes| allows(flags, *writes));
-        self.journalled(|state| directions.into_iter().try_for_each(|it| self.hold(state, task, tasks, &object, it)))
+        self.journalled(|state| {
+            directions.into_iter().try_for_each(|writes| self.hold(state, task, tasks, &object, writes))?;
+            self.read_memfd(state, task.process.vertex, &object, Propagation::All)
+        })
+    }
+
+    /// If `object` is a memfd that a process opens again or runs, gives the process all that it may hold.
+    pub(super) fn read_memfd(
+        &self,
+        state: &mut TaintTables,
+        to: VertexId,
+        object: &Object,
+        propagation: Propagation,
+    ) -> Checked<()> {
+        let is_eventfd = object.stat.device() == self.session.resolver.anonymous_devices.events;
+        if !self.session.is_in_all_anonymous(object) || !object.stat.is_file() || is_eventfd {
+            return Ok(());
+        }
+        let held = [ChannelKey::AllAnonymous, ChannelKey::ClosedMemfds].map(|key| state.channels.get(&key));
+        let edges: Vec<_> = held.into_iter().flatten().map(|from| Edge { from, to, propagation }).collect();
+        seals::flow(&self.session, &mut state.graph, &state.files, &edges, Some(object))
     }
 
     /// Call before the kernel makes a pipe, socket or memfd for a process.
@@ -61,7 +81,7 @@ impl Recorder {
         }
         self.list_if_due(task, tasks)?;
         self.journalled(|state| {
-            state.channels.has_had_memfd |= is_memfd;
+            state.vertices(is_memfd.then_some(ChannelKey::ClosedMemfds));
             // Any socket could come to listen on a published port, and `listen` is not seen.
             if !self.session.own_network.published.is_empty() {
                 self.expose_channels(state, None)?;
