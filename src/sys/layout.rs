@@ -99,7 +99,7 @@ pub fn inode_flags(fd: BorrowedFd<'_>) -> Result<u32> {
 
 /// The bytes from `size` to the end of the page that holds it. `read` never returns them, but a mapping shows them.
 pub fn bytes_past_the_end(reader: BorrowedFd<'_>, size: u64) -> Result<Vec<u8>> {
-    let page_size = rustix::param::page_size();
+    let page_size = crate::sys::arch::page_size();
     let used = size % page_size as u64;
     if used == 0 {
         return Ok(Vec::new());

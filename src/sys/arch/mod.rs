@@ -18,8 +18,13 @@ mod native;
 
 use linux_raw_sys::general as kernel;
 pub use native::{AUDIT_ARCH, ELF_MACHINE, RED_ZONE, Registers, RestartState, encode_stat};
-// On aarch64 a page has 4, 16 or 64 KiB, as the kernel was built.
-pub use rustix::param::page_size;
+
+/// On aarch64 a page has 4, 16 or 64 KiB, as the kernel was built. `rustix::param::page_size` will not do: before
+/// Linux 6.4 it reads `/proc/self/auxv`, and panics in a site tree's supervisor, which may not open that.
+pub fn page_size() -> usize {
+    // SAFETY: `sysconf` takes no pointer. The C library noted this value when the process started.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
 
 /// The kernel's `VALID_OPEN_FLAGS`. `open` ignores any other flag, and `openat2` refuses it.
 pub const VALID_OPEN_FLAGS: u32 = kernel::O_ACCMODE
