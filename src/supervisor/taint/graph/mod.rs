@@ -314,6 +314,7 @@ impl TaintGraph {
                 pending.extend(outgoing.map(|edge| edge.to));
             }
         }
+        self.compactions.prune(|| self.vertices.values().map(|vertex| vertex.edges.len()).sum::<usize>() / 2);
         edges.iter().for_each(|edge| self.propagate(*edge));
         Ok(())
     }

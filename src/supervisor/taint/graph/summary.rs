@@ -12,6 +12,7 @@ use crate::provenance::Node;
 
 /// A summary with more entries than this is compacted.
 const LONGEST: usize = 16;
+/// This many compactions are remembered, and as many again for each open edge.
 const MAX_COMPACTIONS: usize = 2048;
 const MAX_COMPACTED_ENTRIES: usize = 14 << 10;
 
@@ -20,7 +21,26 @@ type Snapshot = (Node, u32);
 
 /// For each snapshot that was made by compaction, the snapshots that it replaced.
 #[derive(Default)]
-pub struct Compactions(FxHashMap<Snapshot, Box<[Snapshot]>>);
+pub struct Compactions {
+    replaced: FxHashMap<Snapshot, Box<[Snapshot]>>,
+    /// The table's size when it was last kept.
+    kept: usize,
+}
+
+impl Compactions {
+    /// Empties the table if it is full. Call it only while no taint is moving.
+    ///
+    /// A forgotten compaction looks new to every vertex, and passing it on makes more compactions. Shared mappings
+    /// form cycles of open edges, in which that would feed itself for ever. So the limit grows with the open edges.
+    pub fn prune(&mut self, count_open_edges: impl FnOnce() -> usize) {
+        if self.replaced.len() >= self.kept + MAX_COMPACTIONS {
+            if self.replaced.len() >= MAX_COMPACTIONS * (1 + count_open_edges()) {
+                self.replaced.clear();
+            }
+            self.kept = self.replaced.len();
+        }
+    }
+}
 
 #[derive(Default)]
 pub struct TaintSummary {
@@ -69,10 +89,7 @@ impl TaintSummary {
             let replaced = std::mem::take(&mut self.entries);
             self.mark_seen(replaced.iter().copied());
             self.increment(own);
-            if compactions.0.len() >= MAX_COMPACTIONS {
-                compactions.0.clear();
-            }
-            compactions.0.insert((own, self.counter), replaced.into());
+            compactions.replaced.insert((own, self.counter), replaced.into());
         }
         true
     }
@@ -82,7 +99,7 @@ impl TaintSummary {
         let mut pending: Vec<Snapshot> = other.entries.iter().copied().filter(|entry| !self.has(*entry)).collect();
         let mut expanded = FxHashSet::default();
         while let Some(entry) = pending.pop() {
-            match compactions.0.get(&entry) {
+            match compactions.replaced.get(&entry) {
                 None => return Some(entry),
                 Some(parts) if expanded.insert(entry) => pending.extend(parts.iter().filter(|part| !self.has(**part))),
                 Some(_) => {}
