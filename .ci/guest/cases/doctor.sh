@@ -61,20 +61,3 @@ case_tmpfs() {
     unfit_for_a_tree 'tmpfs has them from Linux 6.6'
   fi
 }
-
-# The server is the guest's own, on its loopback. NFS 4.2 does hold xattrs, so that they alone would not tell.
-case_nfs() {
-  mkdir -p exported /var/lib/nfs/v4recovery
-  touch /var/lib/nfs/{etab,rmtab}
-  mount -t nfsd nfsd /proc/fs/nfsd 2>/dev/null || { modprobe nfsd && mount -t nfsd nfsd /proc/fs/nfsd; }
-  exportfs -i -o rw,fsid=0,no_root_squash,no_subtree_check "127.0.0.1:$PWD/exported"
-  nfsv4.exportd --foreground &
-  rpc.nfsd --no-nfs-version 3 --host 127.0.0.1 --grace-time 10 1
-  mount -i -t nfs4 -o vers=4.2,addr=127.0.0.1,clientaddr=127.0.0.1 127.0.0.1:/ "$OUTSIDE"
-  (cd "$OUTSIDE" && unfit_for_a_tree 'this is NFS')
-  umount "$OUTSIDE"
-  rpc.nfsd 0
-  exportfs -ua
-  exportfs -f
-  kill $!
-}

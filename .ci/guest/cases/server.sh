@@ -78,7 +78,9 @@ case_no_core_reaches_a_pipe() {
 case_a_hard_file_size_limit_does_not_stop_the_journal() {
   set_up_server
   local said
-  said=$(login prlimit --fsize=0 sudo -n mls-run --tree /srv/mls --level 3 -- bash -c 'cat plans/launch; ulimit -Hf' 2>&1)
+  # Debian's sudo lifts the limit through pam_limits, so root passes it on here, as another system's sudo would.
+  said=$(SUDO_UID=$(id -u ann) prlimit --fsize=0 mls-run --tree /srv/mls --level 3 -- \
+    bash -c 'cat plans/launch; ulimit -Hf' 2>&1)
   equal "$said" $'TOPAZ\n0'
   contains "$(jq -c 'select(.event.source)' .mls/journal.json)" plans/launch
   mls verify >/dev/null
