@@ -177,10 +177,9 @@ impl ObjectHistory {
 
     /// An officer changed the label of the file `key` by hand, in the record with this number.
     pub(super) fn relabel(&mut self, key: ObjectKey, from: Option<&Label>, to: &Label, record: u64) {
-        // To label a lower file that has taken the raised one's name says nothing of the raised one.
-        let is_of_another_file =
-            |raise: &&Raise| raise.key != Some(key) && from.is_none_or(|from| !from.dominates(&raise.label));
-        let kept = self.raise.as_ref().filter(is_of_another_file).cloned();
+        // To lower a file that has taken the raised one's name, and with it the remembered label, says nothing
+        // of the raised one.
+        let kept = self.raise.as_ref().filter(|raise| raise.key != Some(key)).cloned();
         let rises_from = |old: &Label| !old.dominates(to);
         if from.is_none_or(rises_from) || self.label.as_ref().is_some_and(rises_from) {
             self.raise = Some(Raise { label: to.clone(), record, key: Some(key) });
