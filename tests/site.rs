@@ -48,12 +48,13 @@ mod reviewers {
 
 mod caller {
     crate::cases!("caller.sh" by super::run_case =>
-            a_callers_socket_gets_no_peer_and_no_fd,
-            links_in_the_home_show_no_hidden_names,
-    a_home_that_is_a_link_is_followed_as_its_user, a_copy_up_has_only_the_users_access,
-            links_in_the_home_choose_no_label_in_the_tree,
-            an_o_path_fd_grants_nothing,
-            the_kernel_baseline_weakens_nothing,
-            limits_signals_and_umask_are_the_commands_alone,
-        );
+        a_callers_socket_gets_no_peer_and_no_fd,
+        links_in_the_home_show_no_hidden_names,
+        links_in_the_home_choose_no_label_in_the_tree,
+        a_home_that_is_a_link_is_followed_as_its_user,
+        a_copy_up_has_only_the_users_access,
+        an_o_path_fd_grants_nothing,
+        the_kernel_baseline_weakens_nothing,
+        limits_signals_and_umask_are_the_commands_alone,
+    );
 }

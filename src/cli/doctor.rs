@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use super::output::{self, BAD, CAUTION, GOOD, STRONG};
 use super::why;
 use crate::journal;
-use crate::supervisor::requirements::{self, Finding};
+use crate::supervisor::requirements::{self, ProbeResult};
 use crate::text::Text;
 use crate::tree::{self, Tree};
 
@@ -46,14 +46,14 @@ pub fn run() -> Result<ExitCode> {
     Ok(u8::from(missing > 0).into())
 }
 
-fn free_space(written: io::Result<()>) -> Finding {
+fn free_space(written: io::Result<()>) -> ProbeResult {
     let fault =
         written.err().map(|error| format!("{error}: a session must be able to write its journal, so make room"));
-    Finding { feature: "free space".to_owned(), fault }
+    ProbeResult { feature: "free space".to_owned(), fault }
 }
 
-fn of_tree(tree: Result<Tree>) -> Vec<Finding> {
-    let finding = |feature: &str, error: Option<anyhow::Error>| Finding {
+fn of_tree(tree: Result<Tree>) -> Vec<ProbeResult> {
+    let finding = |feature: &str, error: Option<anyhow::Error>| ProbeResult {
         feature: feature.to_owned(),
         fault: error.map(|error| format!("{error:#}")),
     };
@@ -71,9 +71,14 @@ fn of_tree(tree: Result<Tree>) -> Vec<Finding> {
 }
 
 /// Prints findings under a title, and counts their faults.
-fn section(out: &mut impl Write, title: &str, findings: Vec<Finding>, (style, word): (Style, &str)) -> Result<usize> {
+fn section(
+    out: &mut impl Write,
+    title: &str,
+    findings: Vec<ProbeResult>,
+    (style, word): (Style, &str),
+) -> Result<usize> {
     writeln!(out, "{STRONG}{title}{STRONG:#}")?;
-    for Finding { feature, fault } in &findings {
+    for ProbeResult { feature, fault } in &findings {
         match fault {
             None => writeln!(out, "  {GOOD}ok{GOOD:#}       {feature}")?,
             Some(fault) => writeln!(out, "  {style}{word:8}{style:#} {feature}: {fault}")?,

@@ -37,7 +37,7 @@ const MAX_UNEXAMINED: usize = 10;
 const EXAMPLES: &str = "\
 Examples:
   odef journal.json 2 --dry-run --report review.html    see what would be lowered, and why
-  odef journal.json confidential --user alice           lower it
+  odef journal.json confidential --user ACCOUNT         lower it
   odef journal.json 2 src --except '*.o' --by-sources   one directory, edited low files too
   odef journal.json --undo                              take the last run back";
 

@@ -33,7 +33,7 @@ pub struct VerifyArguments {
 }
 
 /// What one journal says of an expected hash.
-struct Search {
+struct HashSearch {
     verified: Verified,
     /// The number of the line that has it.
     line: Option<u64>,
@@ -41,7 +41,7 @@ struct Search {
     earlier: Vec<(Text, Option<String>)>,
 }
 
-fn search(file: &File, expected: Option<ChainHash>) -> Result<Search> {
+fn search(file: &File, expected: Option<ChainHash>) -> Result<HashSearch> {
     let (mut line, mut earlier) = (None, Vec::new());
     let verified = replay_from(file, Position::default(), |read, record| {
         line = line.or((Some(read.end.hash) == expected).then_some(read.end.lines));
@@ -52,7 +52,7 @@ fn search(file: &File, expected: Option<ChainHash>) -> Result<Search> {
         }
         Ok(())
     })?;
-    Ok(Search { verified, line, earlier })
+    Ok(HashSearch { verified, line, earlier })
 }
 
 impl VerifyArguments {
@@ -82,7 +82,7 @@ impl VerifyArguments {
 }
 
 /// The line that has `hash`: in this journal, or in an archived one whose last hash this journal records.
-fn place_of(hash: ChainHash, found: &Search, tree: Option<&Tree>) -> Result<String> {
+fn place_of(hash: ChainHash, found: &HashSearch, tree: Option<&Tree>) -> Result<String> {
     if let Some(line) = found.line {
         return Ok(format!("line {line}"));
     }

@@ -3,7 +3,7 @@
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::needles::Needles;
-use super::reader::LineReader;
+use super::reader::FileLines;
 use super::{Examination, HighObject};
 use crate::downgrade::Finding;
 use crate::officer::survey::Cursor;
@@ -25,7 +25,7 @@ type Lines = Needles<HighLine, SHORTEST_LINE>;
 pub struct ContentComparison<'a> {
     examination: &'a Examination<'a>,
     cursor: Cursor<'a>,
-    reader: LineReader,
+    reader: FileLines,
     lines: Lines,
     /// The sizes that the candidates have. Only a high file of such a size is hashed.
     sizes: FxHashSet<u64>,
@@ -38,7 +38,7 @@ impl<'a> ContentComparison<'a> {
     pub fn new(examination: &'a Examination<'a>) -> ContentComparison<'a> {
         let sizes = examination.unproven.iter().map(|&index| examination.info(index).size).filter(|&size| size > 0);
         let (lines, hashes, hashed_sizes, findings) = Default::default();
-        let (cursor, reader, sizes) = (Cursor::new(examination.tree), LineReader::new(), sizes.collect());
+        let (cursor, reader, sizes) = (Cursor::new(examination.tree), FileLines::new(), sizes.collect());
         ContentComparison { examination, cursor, reader, lines, sizes, hashes, hashed_sizes, findings }
     }
 

@@ -23,7 +23,7 @@ use crate::text::Text;
 use crate::tree::Tree;
 use content::ContentComparison;
 use names::NameComparison;
-use reader::LineReader;
+use reader::FileLines;
 
 #[derive(Default)]
 pub struct SecondLook {
@@ -92,7 +92,7 @@ pub fn second_look_within(
     let (mut content, mut names) =
         (ContentComparison::new(&examination), NameComparison::new(&examination, candidates));
     let (mut cursor, mut reader, has_unproven) =
-        (Cursor::new(tree), LineReader::new(), !examination.unproven.is_empty());
+        (Cursor::new(tree), FileLines::new(), !examination.unproven.is_empty());
     progress.stage("comparing", examination.high.len());
     for (number, high) in (0..).zip(&examination.high) {
         progress.advance();

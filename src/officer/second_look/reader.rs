@@ -12,11 +12,11 @@ const BUFFER: usize = 256 << 10;
 /// A line that does not fit into the buffer comes in parts. They overlap by more than any needle's length.
 const OVERLAP: usize = 128;
 
-pub struct LineReader(Vec<u8>);
+pub struct FileLines(Vec<u8>);
 
-impl LineReader {
-    pub fn new() -> LineReader {
-        LineReader(vec![0; BUFFER])
+impl FileLines {
+    pub fn new() -> FileLines {
+        FileLines(vec![0; BUFFER])
     }
 
     /// Calls `each` with every line, less its end. Returns the file's hash if `hashes` is set.

@@ -21,18 +21,18 @@ const IN_A_CONTAINER: &str = "Docker's defaults forbid this: start the container
 const ON_UBUNTU: &str = "AppArmor restricts user namespaces here, as on Ubuntu 24.04: install the .deb, whose profile \
                          allows them, or run `sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0`";
 
-pub struct Finding {
+pub struct ProbeResult {
     pub feature: String,
     /// If it is missing: the cause, and what to do.
     pub fault: Option<String>,
 }
 
-fn finding(feature: &str, trial: sys::Result<()>, remedy: impl FnOnce(Errno) -> String) -> Finding {
+fn finding(feature: &str, trial: sys::Result<()>, remedy: impl FnOnce(Errno) -> String) -> ProbeResult {
     let fault = trial.err().map(|error| {
         let cause = error.to_string();
         format!("{}: {}", cause.split(" (os error").next().unwrap_or_default(), remedy(error))
     });
-    Finding { feature: feature.to_owned(), fault }
+    ProbeResult { feature: feature.to_owned(), fault }
 }
 
 /// The value of a sysctl, if this kernel has it.
@@ -41,7 +41,7 @@ fn sysctl(name: &str) -> Option<u64> {
 }
 
 /// The required kernel features. One that depends on a missing one is not probed.
-pub fn of_kernel() -> Vec<Finding> {
+pub fn of_kernel() -> Vec<ProbeResult> {
     let mut findings = namespaces();
     findings.extend([
         finding("seccomp notification", probe::in_child(|| probe::seccomp_listener().map(drop)), |error| match error {
@@ -107,7 +107,7 @@ fn restriction(error: Errno) -> String {
     }
 }
 
-fn namespaces() -> Vec<Finding> {
+fn namespaces() -> Vec<ProbeResult> {
     let namespace = |name: &str, short: &str, flag| {
         finding(&format!("{name} namespaces"), probe::in_child(|| enter(flag)), |error| match error {
             Errno::NOSPC => format!("raise their limit with `sudo sysctl user.max_{short}_namespaces=16384`"),
@@ -115,7 +115,7 @@ fn namespaces() -> Vec<Finding> {
         })
     };
     let mut findings = vec![namespace("user", "user", CloneFlags::empty())];
-    let all_met = |findings: &[Finding]| findings.iter().all(|finding| finding.fault.is_none());
+    let all_met = |findings: &[ProbeResult]| findings.iter().all(|finding| finding.fault.is_none());
     if all_met(&findings) {
         findings.extend([
             namespace("mount", "mnt", CloneFlags::CLONE_NEWNS),
@@ -145,7 +145,7 @@ fn copy_own_descriptor() -> sys::Result<()> {
 }
 
 /// What later kernels add. Sessions are as safe without.
-pub fn optional() -> Vec<Finding> {
+pub fn optional() -> Vec<ProbeResult> {
     let thread = PidfdFlags::from_bits_retain(libc::PIDFD_THREAD);
     [
         ("synchronous seccomp wake-up", "6.6", probe::in_child(probe::synchronous_wake_up).is_ok()),
@@ -153,7 +153,7 @@ pub fn optional() -> Vec<Finding> {
         ("Landlock scopes", "6.12", probe::landlock_version().is_ok_and(|version| version >= 6)),
         ("getxattrat", "6.13", probe::getxattrat().is_ok()),
     ]
-    .map(|(feature, since, is_there)| Finding {
+    .map(|(feature, since, is_there)| ProbeResult {
         feature: feature.to_owned(),
         fault: (!is_there).then(|| format!("not needed; it comes with Linux {since}")),
     })

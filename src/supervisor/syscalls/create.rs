@@ -4,7 +4,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::fs::{AtFlags, FileType, Mode, OFlags, RenameFlags};
 
-use super::copy_up::{self, Change};
+use super::copy_up::{self, CopyUpCause};
 use super::permit::placement;
 use crate::provenance::{Id, Origin};
 use crate::supervisor::resolve::Call;
@@ -120,7 +120,7 @@ fn create_as(
 /// `open(O_TMPFILE)`. The file is labelled at once, since `linkat` can give it a name later.
 pub fn unnamed(call: &Call, recorder: &Recorder, directory: Object, flags: OFlags, mode: Mode) -> Checked<Object> {
     require(directory.stat.is_directory(), Errno::NOTDIR)?;
-    let directory = &copy_up::object(call, recorder, directory, Change::Content)?;
+    let directory = &copy_up::object(call, recorder, directory, CopyUpCause::Content)?;
     directory.entries_changeable(call.subject())?;
     let fd = call.with_umask(|| rustix::fs::openat(directory, c".", flags | OFlags::CLOEXEC, mode))?;
     let (stat, xattrs) = (Stat::of(&fd)?, new_xattrs(call, directory));

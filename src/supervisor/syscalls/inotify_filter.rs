@@ -42,14 +42,14 @@ pub struct Watcher {
 
 #[derive(Default)]
 struct WatcherState {
-    watches: FxHashMap<i32, Watch>,
+    watches: FxHashMap<i32, InotifyWatch>,
     queue: VecDeque<Vec<u8>>,
     /// The cookie of the last move from a staging name. Its other half is really a creation.
     staged: Option<u32>,
 }
 
 #[derive(Default)]
-struct Watch {
+struct InotifyWatch {
     mask: u32,
     directory: Option<Object>,
     /// The names that the session could see. When one goes, its label can no longer be asked.

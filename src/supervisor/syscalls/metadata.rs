@@ -4,7 +4,7 @@ use std::os::fd::AsFd;
 
 use rustix::fs::{AtFlags, CWD, Gid, Mode, Timespec, Timestamps, Uid};
 
-use super::copy_up::Change;
+use super::copy_up::CopyUpCause;
 use super::{copy_up, permit};
 use crate::supervisor::resolve::Call;
 use crate::supervisor::resolve::devices::Device;
@@ -18,7 +18,7 @@ use crate::sys::passthrough::{IntIoctl, ioctl};
 pub fn chmod(call: &Call, recorder: &Recorder, name: ObjectArg, mode: i32) -> Checked<Reply> {
     let (object, mode) = (call.object(name)?, Mode::from_raw_mode(mode as u32));
     require(!object.stat.is_link(), Errno::OPNOTSUPP)?;
-    let object = copy_up::object(call, recorder, object, Change::Metadata)?;
+    let object = copy_up::object(call, recorder, object, CopyUpCause::Metadata)?;
     let object = permit::change(call, &object)?;
     or_by_path(rustix::fs::fchmod(object, mode), || rustix::fs::chmod(proc_fd_path(&object), mode))?;
     DONE
@@ -27,7 +27,7 @@ pub fn chmod(call: &Call, recorder: &Recorder, name: ObjectArg, mode: i32) -> Ch
 /// The `chown` family. `first` is the index of the uid among the arguments.
 pub fn chown(call: &Call, recorder: &Recorder, name: ObjectArg, first: usize) -> Checked<Reply> {
     let [uid, gid] = [first, first + 1].map(|index| Some(call.int(index) as u32).filter(|&id| id != u32::MAX));
-    let object = copy_up::object(call, recorder, call.object(name)?, Change::Metadata)?;
+    let object = copy_up::object(call, recorder, call.object(name)?, CopyUpCause::Metadata)?;
     // We hold the group that opens a site tree, but it is not the user's to give to a file.
     require(gid.is_none() || gid != call.tree().site_group, Errno::PERM)?;
     rustix::fs::chownat(
@@ -78,7 +78,7 @@ pub fn times(call: &Call, recorder: &Recorder, name: ObjectArg, address: u64, un
     if Device::of(&object) == Some(Device::Harmless) && [accessed_part, modified_part] == [now; 2] {
         return DONE;
     }
-    let object = copy_up::object(call, recorder, object, Change::Metadata)?;
+    let object = copy_up::object(call, recorder, object, CopyUpCause::Metadata)?;
     let object = permit::change(call, &object)?;
     recorder.setting_times(&object);
     or_by_path(rustix::fs::futimens(object, &times), || {

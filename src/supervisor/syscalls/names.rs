@@ -8,7 +8,7 @@ use std::os::fd::AsFd;
 
 use rustix::fs::{AtFlags, CWD, RenameFlags};
 
-use super::copy_up::{self, Change};
+use super::copy_up::{self, CopyUpCause};
 use super::inotify_filter::Watchers;
 use super::permit::placement;
 use super::{create, permit};
@@ -283,7 +283,7 @@ pub fn linkat(call: &Call, recorder: &Recorder) -> Checked<Reply> {
 pub fn link(call: &Call, recorder: &Recorder, from: ObjectArg, to: ObjectArg) -> Checked<Reply> {
     let (object, last) = (call.object(from)?, create::last_without_slash(call, to)?);
     let is_copied = last.directory.layers.is_some() && !object.stat.is_directory();
-    let object = if is_copied { copy_up::object(call, recorder, object, Change::Metadata)? } else { object };
+    let object = if is_copied { copy_up::object(call, recorder, object, CopyUpCause::Metadata)? } else { object };
     let lock = call.tree().lock()?;
     let directory = create::require_free_name(call, Some(&lock), &last)?;
     require(call.resolver().home.mount_of(&object) == directory.stat.mount(), Errno::XDEV)?;

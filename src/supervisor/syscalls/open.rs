@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use rustix::fs::{FileType, Mode, OFlags, ResolveFlags};
 
-use super::copy_up::{self, Change};
+use super::copy_up::{self, CopyUpCause};
 use super::{create, permit};
 use crate::policy::Rule;
 use crate::supervisor::net::Network;
@@ -192,7 +192,7 @@ fn copy_up_for_writing(call: &Call, recorder: &Recorder, object: Object, flags: 
     require_free_descriptor(call)?;
     // The bytes are left out only if the open cannot fail after that, which would leave the file empty.
     let is_plain = flags & (OFlags::ACCMODE | OFlags::TRUNC | OFlags::DIRECT) == OFlags::WRONLY | OFlags::TRUNC;
-    copy_up::object(call, recorder, object, if is_plain { Change::Truncation } else { Change::Content })
+    copy_up::object(call, recorder, object, if is_plain { CopyUpCause::Truncation } else { CopyUpCause::Content })
 }
 
 /// Fails with `EMFILE` if the tracee has no free fd, as the kernel does before it creates or truncates anything. An fd
@@ -321,7 +321,7 @@ pub fn truncate(call: &Call, recorder: &Recorder, affinity: &Affinity) -> Checke
     let object = call.object(call.named(0, 0))?;
     require(!object.stat.is_directory(), Errno::ISDIR)?;
     require(object.stat.is_file(), Errno::INVAL)?;
-    let object = copy_up::object(call, recorder, object, Change::Content)?;
+    let object = copy_up::object(call, recorder, object, CopyUpCause::Content)?;
     let fd = open_existing(call, recorder, affinity, &object, OFlags::WRONLY)?;
     super::transfer::check_size_limit(call, &object, length)?;
     super::transfer::resize(call, recorder, &object, fd.as_fd(), length)?;

@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 
 use rustix::fs::XattrFlags;
 
-use super::copy_up::{self, Change};
+use super::copy_up::{self, CopyUpCause};
 use super::replays::Replays;
 use super::{permit, query};
 use crate::policy::Rule;
@@ -109,7 +109,7 @@ pub fn list(call: &Call, recorder: &Recorder, name: ObjectArg, buffer: Buffer) -
 
 /// The object whose xattr is to change. Whether that takes write permission or ownership is left to the kernel.
 fn object_to_change(call: &Call, recorder: &Recorder, name: ObjectArg) -> Checked<Object> {
-    copy_up::object(call, recorder, call.object(name)?, Change::Metadata)
+    copy_up::object(call, recorder, call.object(name)?, CopyUpCause::Metadata)
 }
 
 /// Checks a change of an xattr and makes it with `apply`. If `is_content`, it is recorded as a write.

@@ -29,7 +29,7 @@ struct Session {
     unfinished: Vec<(Node, ObjectKey)>,
 }
 
-pub struct History {
+pub struct RandomHistory {
     pub records: Vec<Record>,
     pub files: Vec<DiskFile>,
     random: Rng,
@@ -38,10 +38,10 @@ pub struct History {
     last_number: u64,
 }
 
-impl History {
-    pub fn new(seed: u64) -> History {
+impl RandomHistory {
+    pub fn new(seed: u64) -> RandomHistory {
         let (records, files, sessions, runs) = Default::default();
-        History { records, files, random: Rng::with_seed(seed), sessions, runs, last_number: 0 }
+        RandomHistory { records, files, random: Rng::with_seed(seed), sessions, runs, last_number: 0 }
     }
 
     pub fn running_processes(&self) -> impl Iterator<Item = (Id, Node)> {

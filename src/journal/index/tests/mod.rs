@@ -12,7 +12,7 @@ use crate::journal::tests::{holding, sample};
 use crate::provenance::{
     Assessment, DiskLabels, Event, GraphBuilder, Id, LineageEntry, ObjectId, ObjectKey, ObjectRef,
 };
-use history::{DiskFile, History};
+use history::{DiskFile, RandomHistory};
 
 /// A journal that keeps its records' own times and ids, with its index.
 struct Indexed {
@@ -94,7 +94,7 @@ fn answer(assessment: &Assessment, object: ObjectId, purpose: Purpose) -> Vec<St
     }
 }
 
-fn compare(index: &Index<'_>, history: &History, context: &str) {
+fn compare(index: &Index<'_>, history: &RandomHistory, context: &str) {
     let (files, owned) = (&history.files, Vec::from_iter(history.owned_files()));
     let whole = assess(built(history.records.clone()), files);
     for DiskFile { object, .. } in files {
@@ -142,7 +142,7 @@ fn a_slice_answers_as_the_whole_journal_does() {
     let seeds = std::env::var("MLS_SEEDS").unwrap_or("0..40".into());
     let (first, end) = seeds.split_once("..").unwrap();
     for seed in first.parse().unwrap()..end.parse().unwrap() {
-        let (mut history, mut indexed) = (History::new(seed), Indexed::new());
+        let (mut history, mut indexed) = (RandomHistory::new(seed), Indexed::new());
         for steps in [40, 10, 120] {
             let before = history.records.len();
             (0..steps).for_each(|_| history.step());

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags, XattrFlags};
 
-use super::{Finding, finding, sysctl};
+use super::{ProbeResult, finding, sysctl};
 use crate::sys::file::{ReadLease, reopen};
 use crate::sys::{self, xattr};
 use crate::tree::STAGING;
@@ -14,7 +14,7 @@ use crate::tree::STAGING;
 const ELSEWHERE: &str = "keep the tree on ext4, XFS or Btrfs";
 
 /// Tries the file system that holds `directory`. The error is that no file can be made there.
-pub fn of_file_system(directory: &Path) -> std::io::Result<Vec<Finding>> {
+pub fn of_file_system(directory: &Path) -> std::io::Result<Vec<ProbeResult>> {
     let path = directory.join(format!("{STAGING}{:x}", sys::random()));
     let flags = OFlags::RDONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
     let file = File::from(rustix::fs::open(&path, flags, Mode::RUSR | Mode::WUSR)?);
@@ -25,7 +25,7 @@ pub fn of_file_system(directory: &Path) -> std::io::Result<Vec<Finding>> {
     drop(file);
     std::fs::remove_file(path)?;
 
-    let local = Finding { feature: "a local file system".to_owned(), fault: why_not_local(&mount) };
+    let local = ProbeResult { feature: "a local file system".to_owned(), fault: why_not_local(&mount) };
     if local.fault.is_some() {
         return Ok(vec![local]);
     }

@@ -20,7 +20,7 @@ use staged::StagedCopy;
 
 /// What a program is about to change.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Change {
+pub enum CopyUpCause {
     /// The bytes or xattrs, which takes write permission.
     Content,
     /// As `Content`, and the bytes are not wanted.
@@ -32,14 +32,14 @@ pub enum Change {
 }
 
 /// The object to which a change is made. One of the real home is copied up, and any other is returned as it is.
-pub fn object(call: &Call, recorder: &Recorder, object: Object, change: Change) -> Checked<Object> {
+pub fn object(call: &Call, recorder: &Recorder, object: Object, change: CopyUpCause) -> Checked<Object> {
     let Some(path) = call.resolver().path_in_real_home(&object)? else { return Ok(object) };
     match change {
-        Change::Content | Change::Truncation => object.has_write_permission()?,
-        Change::Metadata if object.stat.uid() != call.subject().uid => {
+        CopyUpCause::Content | CopyUpCause::Truncation => object.has_write_permission()?,
+        CopyUpCause::Metadata if object.stat.uid() != call.subject().uid => {
             object.has_write_permission().map_err(|_| Errno::PERM)?;
         }
-        Change::Metadata | Change::Name => {}
+        CopyUpCause::Metadata | CopyUpCause::Name => {}
     }
     if object.stat.is_directory() {
         return call.resolver().copy_up_directory(&call.tree().lock()?, object);
@@ -61,7 +61,7 @@ fn split_last(path: &[u8]) -> sys::Result<(&[u8], &[u8])> {
 }
 
 /// Copies up what is at `path`, which is no directory, unless another process has been quicker.
-fn leaf(call: &Call, recorder: &Recorder, path: &[u8], change: Change) -> Checked<Object> {
+fn leaf(call: &Call, recorder: &Recorder, path: &[u8], change: CopyUpCause) -> Checked<Object> {
     let resolver = call.resolver();
     let (above, name) = split_last(path)?;
     let find = || resolver.check_visible(resolver.in_home(path)?);
@@ -97,7 +97,7 @@ fn leaf(call: &Call, recorder: &Recorder, path: &[u8], change: Change) -> Checke
         drop(lock);
         if placed.stat.is_file() {
             // `copy` is still open for writing, so nothing takes the file for finished before this is on record.
-            let holds_original = change != Change::Truncation || attributes_of(placed.as_fd())?.is_some();
+            let holds_original = change != CopyUpCause::Truncation || attributes_of(placed.as_fd())?.is_some();
             recorder.copied_up(&call.task, holds_original.then_some(&now), &placed)?;
         }
         return Ok(placed);
@@ -146,7 +146,7 @@ pub fn whole(call: &Call, recorder: &Recorder, last: &LastComponent) -> Checked<
         paths.extend(wanted.map(|(entry, _)| layers.path_of(&entry.name)));
     }
     for path in paths.iter().rev() {
-        if object(call, recorder, resolver.in_home(path)?, Change::Name)?.stat.is_directory() {
+        if object(call, recorder, resolver.in_home(path)?, CopyUpCause::Name)?.stat.is_directory() {
             let (above, name) = split_last(path)?;
             let lock = call.tree().lock()?;
             resolver.hide_real_entry(&lock, &resolver.in_home(above)?, name)?;

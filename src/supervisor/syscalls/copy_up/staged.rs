@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, RenameFlags};
 
-use super::Change;
+use super::CopyUpCause;
 use crate::policy::Rule;
 use crate::supervisor::resolve::{Call, Object};
 use crate::supervisor::syscalls::create::staging_name;
@@ -25,7 +25,7 @@ pub struct StagedCopy<'a> {
 
 impl<'a> StagedCopy<'a> {
     /// Copies `real` into the directory `stored`, with its metadata and without our xattrs.
-    pub fn new(call: &Call, stored: &'a Object, real: &Object, change: Change) -> Checked<StagedCopy<'a>> {
+    pub fn new(call: &Call, stored: &'a Object, real: &Object, change: CopyUpCause) -> Checked<StagedCopy<'a>> {
         let (directory, kind, private) = (stored.as_fd(), real.stat.kind(), Mode::RUSR | Mode::WUSR);
         let flags = OFlags::WRONLY | OFlags::CLOEXEC;
         let unnamed = || rustix::fs::openat(directory, c".", flags | OFlags::TMPFILE, private);
@@ -48,7 +48,7 @@ impl<'a> StagedCopy<'a> {
             }
             Some(fd) => StagedCopy { directory, fd: fd?, name: None },
         };
-        if real.stat.is_file() && change != Change::Truncation {
+        if real.stat.is_file() && change != CopyUpCause::Truncation {
             // The owner could give themselves permission to read it. Anyone else must have it.
             let is_users = real.stat.uid() == call.subject().uid;
             call.blocking(|| {
