@@ -51,7 +51,7 @@ pub struct HandlerParts {
 }
 
 /// Runs a syscall's handler. If it succeeds, the flows and changes that it recorded are in the journal before the
-/// program gets the reply. A refusal goes into the next batch with its rule, and the program gets `EACCES`.
+/// program gets the reply. A refusal is journalled with its rule, and the program gets `EACCES`.
 pub fn answer(call: &Call, parts: &HandlerParts) -> sys::Result<Reply> {
     let (handler, recorder) = (dispatch::handler(call.name).ok_or(Errno::NOSYS)?, parts.recorder);
     recorder.syscall_returned(&call.task);

@@ -300,6 +300,8 @@ impl Recorder {
         let mut state = self.lock();
         if state.refusals.add(task.process.vertex, &refusal) {
             state.graph.record(Event::Refusal(refusal));
+            // Written at once, so that `mls why` in another terminal finds it. A session records only so many.
+            state.flush_in_background();
         }
     }
 
