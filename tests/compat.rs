@@ -19,11 +19,11 @@ mod added {
     crate::cases!("added.sh":
         a_linked_worktree_commits,
         the_rules_for_git_cover_it,
-        no_session_sheds_the_rules_there,
         labels_hold_there,
         what_a_rule_labels_keeps_its_label_for_other_trees,
         odef_covers_what_was_made_there,
         an_added_git_directory_is_a_unit,
         what_cannot_be_added,
+        no_session_sheds_the_rules_there,
     );
 }
