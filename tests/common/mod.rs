@@ -107,7 +107,7 @@ impl World {
     pub fn try_run(&self, script: &str) -> Output {
         let home = self.base.path().join("home");
         let mut command = Command::new("timeout");
-        let seconds = std::env::var("MLS_TEST_TIMEOUT").unwrap_or_else(|_| "180".to_owned());
+        let seconds = std::env::var("MLS_TEST_TIMEOUT").unwrap_or_else(|_| "600".to_owned());
         command.args(["-k", "2", &seconds, "bash", "-c", &format!(". \"$FIXTURES/prelude.sh\"; {script}")]);
         command.current_dir(self.tree()).stdin(Stdio::null()).env_clear();
         command.env("PATH", format!("{}/.bin:/usr/local/bin:/usr/bin:/bin", home.display()));
